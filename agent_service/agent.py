@@ -43,7 +43,8 @@ from agent_service.work.records import Call, Census, Checkpoint, Plan, Report
 from agent_service.work.reporter import Reporter
 from agent_service.work.work import Work
 
-_LATE_S = 0.5  # A turn this late means that the agent itself was not listening.
+_LATE_S = 0.02  # A turn this late means that the agent itself was not listening.
+_ABSENT_S = 0.5  # And one this late, that it may have missed news of the members.
 _SLOWEST_BYTES_S = 30e3  # A link is given time to carry the largest message at this rate.
 _RECORDS: dict[int, type] = {
     wire.PLACE: Place, wire.CENSUS: Census, wire.PLAN: Plan, wire.CALL: Call, wire.REPORT: Report,
@@ -154,9 +155,10 @@ class Agent:
     def poll(self, now: float) -> list[tuple[str, bytes]]:
         """Do all that is due, set `deadline`, and return the messages to send, by recipient."""
         work, neighborhood = self.work, self.neighborhood
-        if now > self.deadline + _LATE_S:
-            self._absences.forget()
-            neighborhood.excuse(now)
+        if (late_s := now - self.deadline) > _LATE_S:
+            neighborhood.excuse(late_s)
+            if late_s > _ABSENT_S:
+                self._absences.forget()
         if now >= work.site.renews_at:
             work.renew_site(now)
         if now >= neighborhood.due and neighborhood.expire(now):

@@ -29,6 +29,10 @@ class Liveness:
         self.suspect_at = now + _SUSPICION_S + transfer_s / 2
         self.down_at = now + self._timeout + transfer_s
 
+    def postpone(self, seconds: float) -> None:
+        """Leave so long out of the neighbor's silence."""
+        self.suspect_at, self.down_at = self.suspect_at + seconds, self.down_at + seconds
+
     def expect(self, now: float, seconds: float) -> None:
         """At the start: give a neighbor that has yet to be heard only so long."""
         self.suspect_at, self.down_at = now + seconds / 4, now + seconds

@@ -151,7 +151,8 @@ async def keep_in_touch(runner: Runner) -> None:
                 under_way.add(url)
                 runner.spawn(visit(agent, url))
         with suppress(TimeoutError):
-            await asyncio.wait_for(contacts.news.wait(), _FIRST_PAUSE_S if wanted else _LOOK_S)
+            async with asyncio.timeout(_FIRST_PAUSE_S if wanted else _LOOK_S):
+                await contacts.news.wait()
 
 
 def _to_greet(runner: Runner) -> dict[str, str | None]:

@@ -1,6 +1,7 @@
 """An agent's life: get an assignment, ready the kernels, run, and move on to any later run."""
 
 import asyncio
+import gc
 import logging
 import secrets
 import socket
@@ -23,6 +24,9 @@ _CHECKPOINT_S = 0.5  # Between looks at whether there is something new to save.
 _ITERATE_S = 3.0  # Between saves of an iterate that is still moving.
 _FAILED_SAVE_S = 10.0  # Before a disk that failed is tried again.
 _UNFIT_S = 5.0  # Before data that did not fit a changed scenario is tried again.
+# Between garbage collections. At Python's usual 700, what merely waits for a timer or a reply is
+# taken for long-lived, and a process of 500 agents spends a third of its time on full collections.
+_YOUNG_OBJECTS = 20_000
 
 
 async def serve_agents(
@@ -30,14 +34,16 @@ async def serve_agents(
 ) -> None:
     """Serve each agent on its own socket, until cancelled. Raises InputError."""
     access = agents[0][0].access
+    gc.set_threshold(_YOUNG_OBJECTS)
     async with access.client(agents[0][0].url, timeout=30) as client:
         runners = {sock.getsockname()[1]: Runner(config, client) for config, sock in agents}
         RUNNERS.update(runners)
-        lives = asyncio.gather(*(_live(runner, warmed_up) for runner in runners.values()))
+        together = asyncio.Barrier(len(runners))
+        lives = asyncio.gather(*(_live(one, warmed_up, together) for one in runners.values()))
         await serve(Guard(app, access), [sock for _, sock in agents], access, lives)
 
 
-async def _live(runner: Runner, warmed_up: bool) -> None:
+async def _live(runner: Runner, warmed_up: bool, together: asyncio.Barrier) -> None:
     config = runner.config
     runner.store = Store(config.state_dir) if config.state_dir else None
     saved = runner.store.load() if runner.store else None
@@ -47,6 +53,7 @@ async def _live(runner: Runner, warmed_up: bool) -> None:
     introduced = False
     if saved is None or await _is_superseded(runner, saved):
         saved, introduced = await _enter(runner, saved, config.join)
+    await together.wait()
     try:
         await _begin(runner, saved, introduced, warmed_up)
         while True:
@@ -109,9 +116,11 @@ async def _begin(runner: Runner, saved: Saved, introduced: bool, warmed_up: bool
     config, assignment = runner.config, saved.assignment
     runner.notice = "It is reading its data and readying its kernels."
     await runner.save(saved)
-    if not warmed_up:
+    if warmed_up:  # A whole network starts at once, so none of its agents is a latecomer.
+        host = runner.build(saved, 0.0 if introduced else None)
+    else:
         await asyncio.to_thread(warm_up, assignment)
-    host = runner.build(saved) if warmed_up else await asyncio.to_thread(runner.build, saved)
+        host = await asyncio.to_thread(runner.build, saved)
     strangers = {one.id for one in assignment.neighbors if not (introduced and one.url)}
     contacts = Contacts(
         saved.key, saved.issued_at, set(saved.dropped), saved.left_behind, unconfirmed=strangers

@@ -77,15 +77,17 @@ class Runner:
     def uptime_s(self) -> float:
         return time.monotonic() - self._began
 
-    def build(self, saved: Saved) -> Host:
-        """Open the data. This may take a while, and can be done on a thread."""
+    def build(self, saved: Saved, as_of: float | None = None) -> Host:
+        """Open the data. This may take a while, and can be done on a thread. `as_of` is when the
+        agent began, on the run's clock, if that was before now."""
         assignment = saved.assignment
         if not self.config.allow_faults:
             assignment = assignment.model_copy(update={"faults": []})
         self.turns.clock_zero = time.monotonic() - max(time.time() - assignment.started_at, 0.0)
         incarnation = max(saved.incarnation + 1, time.time_ns() // 10**6)
         source, checkpoint = self.config.source, saved.bookmark
-        return Host(assignment, source, self.now(), incarnation, checkpoint, saved.changes)
+        began = self.now() if as_of is None else as_of
+        return Host(assignment, source, began, incarnation, checkpoint, saved.changes)
 
     def start(self, host: Host, contacts: Contacts) -> None:
         self.turns.host, self.contacts, self.notice = host, contacts, ""
