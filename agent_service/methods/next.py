@@ -31,7 +31,7 @@ from agent_service.methods.steps import (
 )
 from agent_service.methods.subproblem import Minimizer, Subproblem, minimizer_over
 from agent_service.methods.surrogates import choice, parallel
-from agent_service.numerics.arrays import Matrix, Vector, kernel
+from agent_service.numerics.arrays import NOTHING, Matrix, Vector, kernel
 from agent_service.problems.base import Model, Problem
 from agent_service.settings import Json
 
@@ -108,7 +108,8 @@ class Next(TrackingMethod):
         self._blocks = parallel.partition(self.region, count) if count > 1 else []
         self._surrogate = choice.surrogate_for(options.surrogate, self.cost, x, count > 1)
         self._secant: SecantMetric | None = None
-        self._value, self._backtracking = math.nan, Backtracking()
+        self._value, self._valued_at = math.nan, NOTHING  # The cost, where it was last taken.
+        self._backtracking = Backtracking()
         self._retry: Vector | None = None
         if context.relayed and self.learns(options, context.model):
             known = context.guide.hessian if context.guide else None
@@ -160,18 +161,18 @@ class Next(TrackingMethod):
     def signal(self, x: Vector) -> Vector:
         if not self.context.relayed:
             return self.cost.gradient(x)
-        self._value, gradient = self.cost.slope(x)
+        (self._value, gradient), self._valued_at = self.cost.slope(x), x
         return gradient
 
     def summand(self) -> float:
         """The constant term of the cost's tangent plane, so that agents at different points still
         add up to the cost at their mean."""
-        value = self._value if self._secant else self.cost.value(self.x)
-        return float(value - self.own @ self.x)
+        value = self._value if self._valued_at is self.x else self.cost.value(self.x)
+        return float(value - self.own.dot(self.x))
 
     def observe(self, x: Vector, total: float, steady: bool, whole: bool) -> float:
         agents = self.context.agents
-        value = total + agents * float(self.tracked @ x)
+        value = total + agents * float(self.tracked.dot(x))
         if self._secant:
             objective = (value + self.region.value(x)) / agents
             self._secant.learn(x, self.tracked, steady and whole)

@@ -69,13 +69,15 @@ class Totals:
 
     def __add__(self, other: Totals) -> Totals:
         """Raises ValueError if the two answer different queries."""
-        pairs = [(getattr(self, name), getattr(other, name)) for name in self.__slots__]
-        *sums, (first, second) = pairs
-        if any(np.shape(ours) != np.shape(theirs) for ours, theirs in sums):
+        if self._sizes() != other._sizes():
             raise ValueError("the totals differ in size")
-        added = Totals(*(ours + theirs for ours, theirs in sums))
-        added.residuals = first + second if first and second else None
+        added = Totals(*(getattr(self, name) + getattr(other, name) for name in self.__slots__[:-1]))
+        if self.residuals and other.residuals:
+            added.residuals = self.residuals + other.residuals
         return added
+
+    def _sizes(self) -> tuple[int, ...]:
+        return len(self.gradient), len(self.curvature), len(self.hessian), len(self.probed)
 
 
 class Probed:
@@ -129,7 +131,7 @@ def evaluate(cost: LocalCost, query: Query) -> Totals:
         value, gradient, hessian = cost.expand(point)
         curvature = pack(hessian)
     else:
-        value, gradient = cost.value(point), cost.gradient(point)
+        value, gradient = cost.slope(point)
         if query.curvature:
             curvature = cost.diagonal(point) if cost.has_hessian else np.ones(size)
         if query.curvature and query.whole and size <= HESSIAN_VARIABLES:
@@ -147,7 +149,7 @@ def evaluate(cost: LocalCost, query: Query) -> Totals:
 def _check(value: float, *derivatives: Vector) -> None:
     if not abs(value) < _LARGEST:
         raise NotFiniteError(f"its cost is {value}" if math.isnan(value) else "its cost overflows")
-    if not all(all_finite(1e10 * each) for each in derivatives):
+    if not all_finite(1e10 * np.concatenate(derivatives)):
         raise NotFiniteError("its cost's derivatives are not finite")
 
 
@@ -155,7 +157,7 @@ def _probe(cost: LocalCost, point: Vector) -> Vector:
     """No method chose this point, so whatever goes wrong there only means that it is undefined."""
     try:
         with np.errstate(all="ignore"):
-            value, gradient = cost.value(point), cost.gradient(point)
+            value, gradient = cost.slope(point)
             _check(value, gradient)
     except Exception:
         return np.concatenate(([1.0, 0.0, 0.0], np.zeros(len(point))))

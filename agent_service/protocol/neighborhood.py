@@ -61,7 +61,10 @@ class Neighborhood:
         self.due, has_expired = math.inf, False
         for link in self.links.values():
             has_expired |= link.liveness.expire(now)
-            self._port.touched[link] = None
+            if now >= link.due:
+                self._port.touched[link] = None
+            elif link.due < self.due:
+                self.due = link.due
         return has_expired
 
     def flush(self, now: float) -> list[tuple[str, bytes]]:

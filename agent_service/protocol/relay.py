@@ -20,7 +20,7 @@ from agent_service.numerics.arrays import Vector
 from agent_service.protocol import wire
 from agent_service.protocol.link import Link, Port
 from agent_service.protocol.schedule import Schedule
-from agent_service.protocol.sums import CHANGED, LAST, LATE, NUMBER, WAVE, Lane, Sums
+from agent_service.protocol.sums import CHANGED, LAST, LATE, WAVE, Lane, Sums
 from agent_service.protocol.wire import Payload
 
 # The wait for children, in round trips for each level of the tree below. One is what sums take.
@@ -56,7 +56,7 @@ class Relay(Schedule):
         self._port, self.sums, self._update = port, sums, update
         self._parent: Lane | None = None
         self._children: list[Lane] = []
-        self._expected, self._height, self._depth = sums.counted(), 0, 0
+        self._expected, self._height, self._depth = (sums.count, sums.digest), 0, 0
         self._trip_s = 0.0
         self.wave = 1.0
         self.is_resting = False
@@ -122,8 +122,9 @@ class Relay(Schedule):
 
     def poll(self, now: float) -> None:
         self.due, parent = math.inf, self._parent
-        if not all(lane.count for lane in self._children):
-            return  # A sum that lacks a part would be of no use to anyone.
+        for lane in self._children:
+            if not lane.count:
+                return  # A sum that lacks a part would be of no use to anyone.
         if parent is None:
             if self._has_news and self._children_have_come(now):
                 self._end_wave(now)
@@ -155,9 +156,10 @@ class Relay(Schedule):
         awaited = [lane for lane in lanes if lane.wave < self.wave and not lane.is_late]
         if not awaited:
             return True
-        if now >= since + wait_s(now):
+        if now >= (end := since + wait_s(now)):
             self._time_links(now)  # They may have become slower since the wave began.
-        if now < (end := since + wait_s(now)):
+            end = since + wait_s(now)
+        if now < end:
             self._wake_at(end)
             return False
         for lane in awaited:
@@ -184,7 +186,8 @@ class Relay(Schedule):
 
     def _close_subtree(self) -> None:
         """This agent's part in the wave is now fixed, as the rest of the tree will see it."""
-        self.wave = max([self.wave, *(lane.wave for lane in self._children)])
+        for lane in self._children:
+            self.wave = max(self.wave, lane.wave)
         self.sums.rows[0, CHANGED], self._is_steady = not self._is_steady, True
 
     def _end_wave(self, now: float) -> None:
@@ -201,7 +204,7 @@ class Relay(Schedule):
         children = self._children if is_fed or self._is_woken else []
         # Taken before the update, so that every agent steps from the same total.
         payloads = sums.payloads_for(children, self.tag, self.wave)
-        is_full = sums.counted() == self._expected
+        is_full = (sums.count, sums.digest) == self._expected
         matters = is_full and (self._take_turn(now) if is_fed else self._is_woken)
         is_led_on = parent and parent.is_fresh and not sums.rows[parent.row, LAST]
         is_last = not (matters or is_led_on)
@@ -227,9 +230,8 @@ class Relay(Schedule):
 
     def _take_turn(self, now: float) -> bool:
         """Update. True if the change matters."""
-        count, sums = self._expected[0], self.sums.rows.sum(axis=0)
-        steady = self._is_steady and not sums[CHANGED]
-        total = Total(sums[:NUMBER] / count, float(sums[NUMBER]), steady, not sums[LATE])
+        mean, summed, is_late, has_changed = self.sums.total()
+        total = Total(mean, summed, self._is_steady and not has_changed, not is_late)
         self._updated_at, self.turns = now, self.turns + 1
         if (update := self._update(total)) is None:
             return False

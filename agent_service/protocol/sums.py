@@ -28,10 +28,10 @@ _EXTRAS = 5
 
 
 @kernel
-def _sums_without(rows: Matrix, skipped: Indices) -> Matrix:
-    """For each of the rising `skipped`, the sum of all other rows. Subtracting a row from the
-    total would let a neighbor's own huge numbers spoil what it is told."""
-    sums, running = np.empty((len(skipped), rows.shape[1])), np.zeros(rows.shape[1])
+def _sums_without(rows: Matrix, skipped: Indices, wave: float, sums: Matrix) -> None:
+    """Fill in, for each of the rising `skipped`, the sum of all other rows. Subtracting a row from
+    the total would let a neighbor's own huge numbers spoil what it is told."""
+    running = np.zeros(rows.shape[1])
     row = 0
     for k in range(len(skipped)):
         while row < skipped[k]:
@@ -49,7 +49,22 @@ def _sums_without(rows: Matrix, skipped: Indices) -> Matrix:
             row -= 1
         for j in range(len(running)):
             sums[k, j] += running[j]
-    return sums
+        sums[k, WAVE], sums[k, LAST] = wave, False
+
+
+@kernel
+def _total(rows: Matrix, count: int, mean: Vector) -> tuple[float, bool, bool]:
+    for row in range(len(rows)):
+        for j in range(len(mean)):
+            mean[j] += rows[row, j]
+    for j in range(len(mean)):
+        mean[j] /= count
+    number, is_late, has_changed = 0.0, False, False
+    for row in range(len(rows)):
+        number += rows[row, NUMBER]
+        is_late |= rows[row, LATE] != 0
+        has_changed |= rows[row, CHANGED] != 0
+    return number, is_late, has_changed
 
 
 def with_z(sums: Payload, earlier: Payload | None) -> Payload:
@@ -89,6 +104,7 @@ class Sums:
         self._y_size, self._size, self._me = layout.y_size, layout.size, me
         self.rows = np.zeros((1, layout.size + _EXTRAS))
         self.lanes: dict[Link, Lane] = {}
+        self.count, self.digest = 1, me  # The agents in the total, and their fingerprints' sum.
         self._z_changes = self._own_z_changed = 0
 
     def relink(self, links: list[Link], afresh: bool) -> None:
@@ -100,6 +116,8 @@ class Sums:
         for row, lane in enumerate(self.lanes.values(), 1):
             rows[row], lane.row = self.rows[lane.row] if lane.count else 0.0, row
         self.rows, self._own_z_changed = rows, self._z_change()
+        self.count = 1 + sum(lane.count for lane in self.lanes.values())
+        self.digest = self._me + sum(lane.digest for lane in self.lanes.values())
 
     def _z_change(self) -> int:
         self._z_changes += 1
@@ -121,40 +139,44 @@ class Sums:
     def take(self, lane: Lane, payload: Payload) -> bool:
         """False if it leaves out a z that this lane has never had."""
         _, _, count, digest, y_size, z_size, numbers, _ = payload
-        row = self.rows[lane.row]
         if y_size + z_size == self._size:
-            row[:], lane.z_heard = numbers, self._z_change()
+            self.rows[lane.row], lane.z_heard = numbers, self._z_change()
         elif lane.count:
+            row = self.rows[lane.row]
             row[:y_size], row[NUMBER:] = numbers[:y_size], numbers[y_size:]
         else:
             return False
+        self.count += count - lane.count
+        self.digest += digest - lane.digest
         lane.count, lane.digest = count, digest
         return True
 
-    def counted(self) -> tuple[int, int]:
-        """How many agents are in the total, and the sum of their fingerprints."""
-        count, digest = 1, self._me
-        for lane in self.lanes.values():
-            count, digest = count + lane.count, digest + lane.digest
-        return count, digest
+    def total(self) -> tuple[Vector, float, bool, bool]:
+        """The mean vector, the sum of the numbers, whether any agent has a late neighbor, and
+        whether that has just changed at any."""
+        mean = np.zeros(self._size)
+        return mean, *_total(self.rows, self.count, mean)
 
     def payloads_for(self, recipients: list[Lane], tag: int, wave: float) -> list[Payload]:
         """The caller must post them. `recipients` are in the order of `lanes`."""
         if not recipients:
             return []
-        (count, digest), y_size, payloads = self.counted(), self._y_size, []
-        newest = sorted(self.lanes.values(), key=lambda lane: -lane.z_heard)[:2]
-        sums = _sums_without(self.rows, np.array([lane.row for lane in recipients], np.intp))
-        sums[:, WAVE], sums[:, LAST] = wave, False
-        for lane, numbers in zip(recipients, sums, strict=True):
-            others = next((one.z_heard for one in newest if one is not lane), 0)
+        y_size, payloads = self._y_size, []
+        newest = second = self._own_z_changed
+        for lane in self.lanes.values():
+            if lane.z_heard > second:
+                newest, second = max(newest, lane.z_heard), min(newest, lane.z_heard)
+        sums = np.empty((len(recipients), self._size + _EXTRAS))
+        _sums_without(self.rows, np.array([lane.row for lane in recipients], np.intp), wave, sums)
+        for place, lane in enumerate(recipients):
+            numbers, z_changed = sums[place], second if lane.z_heard == newest else newest
             may_be_lost = lane.z_in_flight and not lane.link.is_delivered(wire.SUMS)
-            lane.z_in_flight = may_be_lost or max(self._own_z_changed, others) > lane.z_sent
+            lane.z_in_flight = may_be_lost or z_changed > lane.z_sent
             if lane.z_in_flight:
                 lane.z_sent = self._z_changes
             else:
                 numbers = np.concatenate((numbers[:y_size], numbers[NUMBER:]))
-            whose = count - lane.count, (digest - lane.digest) % 2**53
+            count, digest = self.count - lane.count, (self.digest - lane.digest) % 2**53
             z_size = len(numbers) - y_size - _EXTRAS
-            payloads.append(Payload(wire.SUMS, tag, *whose, y_size, z_size, numbers))
+            payloads.append(Payload(wire.SUMS, tag, count, digest, y_size, z_size, numbers))
         return payloads

@@ -1,13 +1,13 @@
 """An agent's life: get an assignment, ready the kernels, run, and move on to any later run."""
 
 import asyncio
-import gc
 import logging
 import secrets
 import socket
 from collections.abc import Sequence
 
 from agent_service.errors import InputError
+from agent_service.garbage import seldom_collected
 from agent_service.protocol.members import Roster
 from agent_service.service import enrolment
 from agent_service.service.access import Guard
@@ -21,12 +21,10 @@ from agent_service.service.store import Saved, Store
 from agent_service.service.warm_up import warm_up
 
 _CHECKPOINT_S = 0.5  # Between looks at whether there is something new to save.
+_SAVES_A_SECOND = 20  # At most, for all agents of a process together.
 _ITERATE_S = 3.0  # Between saves of an iterate that is still moving.
 _FAILED_SAVE_S = 10.0  # Before a disk that failed is tried again.
 _UNFIT_S = 5.0  # Before data that did not fit a changed scenario is tried again.
-# Between garbage collections. At Python's usual 700, what merely waits for a timer or a reply is
-# taken for long-lived, and a process of 500 agents spends a third of its time on full collections.
-_YOUNG_OBJECTS = 20_000
 
 
 async def serve_agents(
@@ -34,13 +32,14 @@ async def serve_agents(
 ) -> None:
     """Serve each agent on its own socket, until cancelled. Raises InputError."""
     access = agents[0][0].access
-    gc.set_threshold(_YOUNG_OBJECTS)
     async with access.client(agents[0][0].url, timeout=30) as client:
         runners = {sock.getsockname()[1]: Runner(config, client) for config, sock in agents}
         RUNNERS.update(runners)
+        # Agents that are at work would take the core from those that have yet to be assigned.
         together = asyncio.Barrier(len(runners))
         lives = asyncio.gather(*(_live(one, warmed_up, together) for one in runners.values()))
-        await serve(Guard(app, access), [sock for _, sock in agents], access, lives)
+        with seldom_collected():
+            await serve(Guard(app, access), [sock for _, sock in agents], access, lives)
 
 
 async def _live(runner: Runner, warmed_up: bool, together: asyncio.Barrier) -> None:
@@ -53,6 +52,7 @@ async def _live(runner: Runner, warmed_up: bool, together: asyncio.Barrier) -> N
     introduced = False
     if saved is None or await _is_superseded(runner, saved):
         saved, introduced = await _enter(runner, saved, config.join)
+    await runner.save(saved)
     await together.wait()
     try:
         await _begin(runner, saved, introduced, warmed_up)
@@ -101,6 +101,7 @@ async def _move(runner: Runner, old: Saved, source: str) -> None:
     join = () if old.assignment.is_founder else (source,)
     while True:
         saved, introduced = await _enter(runner, old, join)
+        await runner.save(saved)
         try:
             await _begin(runner, saved, introduced, warmed_up=False)
             break
@@ -115,7 +116,6 @@ async def _move(runner: Runner, old: Saved, source: str) -> None:
 async def _begin(runner: Runner, saved: Saved, introduced: bool, warmed_up: bool) -> None:
     config, assignment = runner.config, saved.assignment
     runner.notice = "It is reading its data and readying its kernels."
-    await runner.save(saved)
     if warmed_up:  # A whole network starts at once, so none of its agents is a latecomer.
         host = runner.build(saved, 0.0 if introduced else None)
     else:
@@ -138,7 +138,7 @@ async def _checkpoint(runner: Runner) -> None:
     """Save soon after a verdict or a change of members or links, and now and then in between."""
     host, contacts, written = runner.at_work(), runner.contacts, None
     while True:
-        await asyncio.sleep(_CHECKPOINT_S)
+        await asyncio.sleep(max(_CHECKPOINT_S, len(RUNNERS) / _SAVES_A_SECOND))
         agent = host.agent
         stage = agent.reporter.verdict_at or runner.now() // _ITERATE_S
         links = agent.terms().neighbors

@@ -13,11 +13,12 @@ from contextlib import suppress
 
 import httpx
 from websockets.asyncio.client import ClientConnection, connect
-from websockets.asyncio.server import broadcast
 from websockets.exceptions import InvalidStatus, WebSocketException
+from websockets.protocol import OPEN
 
 from agent_service.protocol.link import Link
 from agent_service.service.access import Access
+from agent_service.service.frames import binary_frame, draw_masks
 
 _BINARY = {"content-type": "application/octet-stream"}
 _MOST_UNSENT_BYTES = 2**20
@@ -65,7 +66,7 @@ class Channel:
         self._stream: ClientConnection | None = None
         self._waiting: deque[bytes] = deque(maxlen=_MOST_WAITING)
         self._trusted_at, self._redials = time.monotonic(), 0
-        self._has_mail = asyncio.Event()
+        self._has_mail, self._masks = asyncio.Event(), draw_masks()
         self._task = asyncio.ensure_future(self._keep_open())
 
     def send(self, data: bytes) -> None:
@@ -73,8 +74,11 @@ class Channel:
         if stream is None:
             self._waiting.append(data)
             self._has_mail.set()
-        elif stream.transport.get_write_buffer_size() < _MOST_UNSENT_BYTES:
-            broadcast((stream,), data)  # The one send that need not be awaited.
+            return
+        wire = stream.transport
+        is_open = stream.protocol.state is OPEN and not wire.is_closing()
+        if is_open and wire.get_write_buffer_size() < _MOST_UNSENT_BYTES:
+            wire.write(binary_frame(data, next(self._masks)))
 
     def watch(self, link_is_up: bool, transfer_s: float) -> None:
         """Dial again while the link is down, each time allowing longer for a message to pass."""

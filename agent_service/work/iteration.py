@@ -28,6 +28,11 @@ _NEGLIGIBLE, _ROUNDING = 1e-2, 1e-14
 _CREDIT = 16
 
 
+def _relative_step(x: Vector, before: Vector) -> float:
+    step = x - before
+    return math.sqrt(step.dot(step) / (max(x.dot(x), before.dot(before)) or 1.0))
+
+
 @dataclass(frozen=True)
 class Terms:
     """What a method is run with."""
@@ -182,8 +187,7 @@ class Relayed(_Tracking):
         value = method.observe(x, total.number, total.steady, total.whole)
         self.point, self.objective = x, value + method.region.value(x)
         self.is_whole, vector = total.whole, self._advance(x, 1.0)
-        size = math.sqrt(max(method.x.dot(method.x), before.dot(before))) or 1.0
-        self._follow(math.dist(method.x, before) / size)
+        self._follow(_relative_step(method.x, before))
         self._credit -= self._step <= self._negligible
         least = _ROUNDING if self._credit >= 0 else self._negligible
         return vector, self._summand(), self._step > least

@@ -4,6 +4,8 @@ import math
 from dataclasses import replace
 from functools import partial
 
+from pydantic_core import to_json
+
 from agent_service.numerics.arrays import Vector
 from agent_service.protocol import wire
 from agent_service.protocol.allreduce import Reduction, from_parent, tell
@@ -92,12 +94,12 @@ class Reporter:
 
     def _own_census(self, obstacles: list[str]) -> Census:
         work, me = self._work, self._work.assignment.id
-        summary = trouble = None
+        summary = text = trouble = None
         try:
-            summary = work.site.summary()
+            text = to_json(summary := work.site.summary())  # Its `repr` takes ten times as long.
         except Exception as error:
             trouble = trouble_from(me, error)
-        self._data = self._data or fingerprint(me, summary, self._loads)
+        self._data = self._data or fingerprint(me, text, self._loads)
         census = Census([me], summary, *self.stamps(), self._tree.up.depth or 0, trouble, obstacles)
         if self._offers_plan:
             self._offers_plan = False

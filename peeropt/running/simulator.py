@@ -6,6 +6,7 @@ import random
 from collections import defaultdict
 from collections.abc import Callable
 
+from agent_service.garbage import seldom_collected
 from agent_service.host import Host
 from agent_service.settings import Json
 from peeropt.results.result import Result
@@ -20,6 +21,7 @@ _TRIP_TICKS = (3, 4, 5)  # Each agent's messages take one of these, about 1 ms. 
 class Simulation:
     """`observer` is called after every tick in which something happened."""
 
+    @seldom_collected()
     def __init__(
         self, setup: Setup, observer: Callable[["Simulation"], None] | None = None
     ) -> None:
@@ -85,6 +87,7 @@ class Simulation:
     def states(self, brief: bool = False) -> dict[str, Json]:
         return {agent: host.state(self.now, brief) for agent, host in self.hosts.items()}
 
+    @seldom_collected()
     def run(self, on_progress: Callable[[Json], None] | None = None) -> Result:
         """Go on until the run is over. Raises InputError if the agents refuse their data."""
         referee = Referee(self.setup, self.setup.faults, self.now + self.setup.stop.seconds)

@@ -55,7 +55,7 @@ def _split(lines: list[str], delimiter: str) -> list[list[str]]:
     source = map(spaced, lines) if delimiter == " " else lines
     try:
         rows = csv.reader(source, delimiter=delimiter, skipinitialspace=True)
-        return [[cell.strip() for cell in row] for row in rows if row] or [[""]]
+        return [list(map(str.strip, row)) for row in rows if row] or [[""]]
     except csv.Error:
         return [[""]]
 
