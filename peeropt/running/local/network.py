@@ -33,6 +33,7 @@ from peeropt.running.setup import Setup
 _KILL = getattr(signal, "SIGKILL", signal.SIGTERM)  # On Windows SIGTERM is as abrupt.
 # Between looks at a run. The pause grows with the run, and so adds at most a tenth to its length.
 _FIRST_LOOK_S, _LONGEST_LOOK_S = 0.01, 0.25
+_LISTED_A_SECOND = 2000  # Agents, over all requests for the coordinator's list of them.
 
 
 class LiveNetwork:
@@ -225,7 +226,7 @@ async def _await_ready(
     while not ((roll := await client.roll()) and roll["ready"]):
         if following.done() or network._dead:
             raise RuntimeError("the agents' processes ended unexpectedly")
-        await asyncio.sleep(0.02)
+        await asyncio.sleep(max(0.02, len(network.urls) / _LISTED_A_SECOND))
     for agent in {pid: agent for agent, pid in network.pids.items()}.values():
         while not network._dead:
             state = await client.state(agent, brief=True)
