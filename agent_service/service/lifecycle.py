@@ -7,7 +7,6 @@ import socket
 from collections.abc import Sequence
 
 from agent_service.errors import InputError
-from agent_service.garbage import seldom_collected
 from agent_service.protocol.members import Roster
 from agent_service.service import enrolment
 from agent_service.service.access import Guard
@@ -38,8 +37,7 @@ async def serve_agents(
         # Agents that are at work would take the core from those that have yet to be assigned.
         together = asyncio.Barrier(len(runners))
         lives = asyncio.gather(*(_live(one, warmed_up, together) for one in runners.values()))
-        with seldom_collected():
-            await serve(Guard(app, access), [sock for _, sock in agents], access, lives)
+        await serve(Guard(app, access), [sock for _, sock in agents], access, lives)
 
 
 async def _live(runner: Runner, warmed_up: bool, together: asyncio.Barrier) -> None:

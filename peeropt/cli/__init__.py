@@ -9,8 +9,9 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from agent_service.errors import InputError, printable
+from agent_service.garbage import seldom_collected
 from peeropt.cli.options import Parser
-from peeropt.running.local.spawn import ONE_THREAD
+from peeropt.running.local.spawn import ONE_THREAD, trim_process
 
 _COMMANDS = {
     "run": ("running", "solve a scenario on live HTTP agents"),
@@ -48,8 +49,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """The exit status: 0 converged or done, 1 ended otherwise, 2 bad input."""
     words = list(sys.argv[1:] if argv is None else argv)
     os.environ.update(ONE_THREAD | os.environ)
-    # httpx would load its own command line, and with it click, rich and pygments.
-    sys.modules.setdefault("httpx._main", None)  # type: ignore[arg-type]
+    trim_process()
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")  # Names need not fit the locale.
@@ -65,7 +65,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             command.set_defaults(execute=module.execute)
     args = parser.parse_args(words)
     try:
-        return args.execute(args)
+        with seldom_collected():
+            return args.execute(args)
     except InputError as error:
         print(*map(printable, f"peeropt: {error}".split("\n")), sep="\n", file=sys.stderr)
         return 2

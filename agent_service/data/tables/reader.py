@@ -14,9 +14,6 @@ from agent_service.data.tables.table import Table
 from agent_service.data.tables.text import decode, file_status, read_bytes
 from agent_service.data.tables.workbooks import read_xlsx
 
-# Agents that start together in threads wait for one reading of their common file.
-_LOCK = threading.Lock()
-
 
 def read_table(path: Path, settings: TableSettings | None = None) -> Table:
     """Read a table, telling its format from the content and not from the file's name.
@@ -27,8 +24,14 @@ def read_table(path: Path, settings: TableSettings | None = None) -> Table:
     path = Path(path)
     status = file_status(path)
     stated = (settings or TableSettings()).model_dump_json(include=set(TableSettings.model_fields))
-    with _LOCK:
+    with _lock_of(path):
         return _cached(path, (status.st_ino, status.st_mtime_ns, status.st_size), stated)
+
+
+@lru_cache
+def _lock_of(path: Path) -> threading.Lock:
+    """Agents that start together in threads wait for one reading of their common file."""
+    return threading.Lock()
 
 
 @lru_cache(maxsize=4)

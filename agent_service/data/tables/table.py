@@ -70,7 +70,7 @@ class Table:
             word: None if word in markers else unicodedata.normalize("NFC", word)
             for word in set(words)
         }
-        return [texts[word] for word in words]
+        return list(map(texts.__getitem__, words))
 
     def holds(self, name: str | int, cell: str) -> bool:
         """Whether a column has a cell spelled exactly so, be it a missing marker."""

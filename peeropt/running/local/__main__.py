@@ -1,5 +1,10 @@
 """The supervisor's process, which `spawn.py` starts."""
 
-from peeropt.running.local.supervisor import Supervisor
+from agent_service.garbage import seldom_collected
+from peeropt.running.local.spawn import trim_process
 
-Supervisor().main()
+trim_process()
+with seldom_collected():  # Imports and compiling make many objects, and little garbage.
+    from peeropt.running.local.supervisor import Supervisor
+
+    Supervisor().main()

@@ -1,5 +1,7 @@
 """Starting the supervisor. This imports nothing heavy, so that both processes can load at once."""
 
+import atexit
+import gc
 import os
 import subprocess
 import sys
@@ -8,6 +10,13 @@ from agent_service.errors import InputError
 
 # Many agents share a few cores, so a pool of threads in each would only fight for them.
 ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+
+
+def trim_process() -> None:
+    """Shorten the start and the end of a process that is peeropt's own."""
+    # httpx would load its own command line, and with it click, rich and pygments.
+    sys.modules.setdefault("httpx._main", None)  # type: ignore[arg-type]
+    atexit.register(gc.freeze)  # Collecting numba's objects on the way out takes a quarter second.
 
 
 def may_fork() -> bool:

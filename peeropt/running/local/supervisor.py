@@ -26,7 +26,6 @@ from typing import NoReturn
 import cloudpickle
 
 from agent_service.errors import InputError
-from agent_service.problems import parse_problem
 from agent_service.service.access import Access
 from agent_service.service.serving import bind, listen, log_to_stderr, own_url
 from agent_service.service.warm_up import warm_up
@@ -107,11 +106,7 @@ class Supervisor:
         _allow_many_sockets()
         log_to_stderr("error")
         order.load_code()
-        problem = parse_problem(order.first.problem)
-        sites = {
-            agent: problem.open(order.sources[agent], assignment.seat())
-            for agent, assignment in order.assignments.items()
-        }
+        sites = order.open_sites()
         self._launcher.tell("compiling")
         warm_up(order.first)
         # A library may have started threads meanwhile, whose locks a fork would copy as held.
