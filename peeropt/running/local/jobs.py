@@ -1,5 +1,6 @@
 """What the supervisor's children do, whether they were forked or spawned."""
 
+import asyncio
 import multiprocessing
 import os
 import pickle
@@ -8,14 +9,19 @@ import socket
 import sys
 import threading
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from importlib import import_module
 from pathlib import Path
+
+import httpx
 
 from agent_service.assignment import Assignment
 from agent_service.errors import InputError
 from agent_service.service.access import Access
 from agent_service.service.event_loop import run_until_signalled
 from agent_service.service.lifecycle import serve_agents
+from agent_service.service.routes import app
 from agent_service.service.runner import AgentConfig
 from agent_service.service.serving import BACKLOG, log_to_stderr, own_url
 from agent_service.service.warm_up import warm_up
@@ -23,6 +29,13 @@ from coordinator.service import serve_coordinator
 from peeropt.running.local.order import Order
 
 REFUSED = 2  # The exit status of a worker whose data cannot be used.
+# What uvicorn and httpx import on first use.
+_IMPORTED_LATE = (
+    "httpcore",
+    "anyio._backends._asyncio",
+    "uvicorn.lifespan.off",
+    "uvicorn.protocols.http.auto",
+)
 
 
 @dataclass
@@ -65,6 +78,16 @@ class Working:
 
 
 Job = Coordinating | Working
+
+
+def prepare_to_fork() -> None:
+    """Do once what every child would otherwise do for itself, in memory of its own."""
+    for module in _IMPORTED_LATE:
+        with suppress(ImportError):
+            import_module(module)
+    # FastAPI builds its routes as a request passes them, and this one, in memory, passes all.
+    request = httpx.Request("GET", "http://localhost/no-such-route")
+    asyncio.run(httpx.ASGITransport(app).handle_async_request(request))
 
 
 def run_forked(job: Job, sockets: list[socket.socket], foreign: Sequence[socket.socket]) -> None:

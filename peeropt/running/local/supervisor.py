@@ -17,7 +17,6 @@ import time
 import traceback
 from contextlib import suppress
 from dataclasses import dataclass
-from importlib import import_module
 from multiprocessing.connection import wait
 from multiprocessing.process import BaseProcess
 from pathlib import Path
@@ -40,14 +39,6 @@ _RESTART_PAUSE_S = 0.2  # So that a worker that keeps dying does not take a whol
 _REFUSED_PAUSE_S = 2.0  # Its data may be put right, and then a restart succeeds.
 # Workers, by default, where each agent would have its own. Spawned ones share no memory.
 _MOST_FORKED, _MOST_SPAWNED = 64, 16
-# What uvicorn and httpx import on first use, which every child would otherwise do for itself.
-_IMPORTED_LATE = (
-    "httpcore",
-    "anyio._backends._asyncio",
-    "uvicorn.lifespan.off",
-    "uvicorn.protocols.http.httptools_impl",
-    "uvicorn.protocols.websockets.websockets_sansio_impl",
-)
 
 
 @dataclass
@@ -114,9 +105,7 @@ class Supervisor:
         if self._forks:
             for agent, site in sites.items():
                 order.sources[agent].opened.append(site)
-            for module in _IMPORTED_LATE:
-                with suppress(ImportError):
-                    import_module(module)
+            jobs.prepare_to_fork()
             gc.freeze()  # So that collections in the children leave the shared pages alone.
 
     def _start_all(self, order: Order) -> None:
