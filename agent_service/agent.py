@@ -156,7 +156,7 @@ class Agent:
         """Do all that is due, set `deadline`, and return the messages to send, by recipient."""
         work, neighborhood = self.work, self.neighborhood
         if (late_s := now - self.deadline) > _LATE_S:
-            neighborhood.excuse(late_s)
+            neighborhood.excuse(late_s, now)
             if late_s > _ABSENT_S:
                 self._absences.forget()
         if now >= work.site.renews_at:

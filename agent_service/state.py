@@ -77,7 +77,7 @@ def _message(agent: Agent, awaited: list[str]) -> str:
 
 def _solver(work: Work) -> str:
     """The method that is doing the work, where the user's name leaves a choice."""
-    if work.plan and work.plan.way == "newton" and work.choice.name != "nrc":
+    if work.plan and work.plan.way == "newton" and not work.choice.is_nrc:
         return "newton"
     name = (work.iteration.method if work.iteration else work.choice.method).name
     return "nrc" if name == "auto" else name

@@ -82,6 +82,11 @@ class Choice:
         given |= {key: value for key in _Running.model_fields if (value := getattr(self, key))}
         return {"name": self.name, "schedule": self.schedule, **given}
 
+    @property
+    def is_nrc(self) -> bool:
+        """Whether NRC was asked for by name. It then relays even where `auto` would not."""
+        return self.name == "nrc"
+
     def exchange(self, suits_relay: bool) -> Literal["relay", "gossip", "rounds"]:
         """How the agents mix. Whoever gives a step asks for the paper's own recurrence."""
         if self.schedule == "rounds":

@@ -1,4 +1,4 @@
-"""A proximal metric that learns the network's curvature from its steps, by self-scaling BFGS.
+"""A proximal metric that learns the network's curvature from its steps, by BFGS.
 
 Relayed sums give every agent the pooled gradient at the mean iterate, so each can do this for
 itself, and no Hessian is sent.
@@ -49,7 +49,7 @@ class SecantMetric:
     """`metric` estimates the Hessian of the agents' mean cost, beginning from `first` if any."""
 
     def __init__(self, first: Matrix | None, size: int) -> None:
-        self._is_scaled = first is not None
+        self._is_guided = self._is_scaled = first is not None
         self.metric = np.eye(size) if first is None else first.copy()
         self.inverse = np.linalg.inv(self.metric).astype(float)
         self._last: tuple[Vector, Vector] | None = None
@@ -66,9 +66,10 @@ class SecantMetric:
         s, y = x - last[0], gradient - last[1]
         if (length := math.sqrt(s @ s)) <= ROUNDING * size:
             return
-        if (found := s @ y) > 0:
+        if not self._is_guided and (found := s @ y) > 0:
             # BFGS is quick to raise a metric that is too small and slow to lower one that is too
             # large, so it is first scaled down as a whole (Oren and Luenberger's self-scaling).
+            # That can spoil a true Hessian, which the root renews anyway once it is stale.
             factor = float(y @ self.inverse @ y / found)
             self._rescale(min(max(factor, _LEAST_SHARE), 1.0) if self._is_scaled else factor)
             self._is_scaled = True

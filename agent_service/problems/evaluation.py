@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from dataclasses import dataclass, field
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -71,7 +71,9 @@ class Totals:
         """Raises ValueError if the two answer different queries."""
         if self._sizes() != other._sizes():
             raise ValueError("the totals differ in size")
-        added = Totals(*(getattr(self, name) + getattr(other, name) for name in self.__slots__[:-1]))
+        added = Totals(
+            *(getattr(self, name) + getattr(other, name) for name in self.__slots__[:-1])
+        )
         if self.residuals and other.residuals:
             added.residuals = self.residuals + other.residuals
         return added
@@ -105,9 +107,23 @@ class Sample:
 
 
 _Outcome = TypeVar("_Outcome")
+_Asked = TypeVar("_Asked")
 # Each query that it yields is one all-reduce. It is sent the answer, or None if some agent's cost
 # was not finite at the query's point.
 Inquiry = Generator[Query, Sample | None, _Outcome]
+
+
+def drive(
+    inquiry: Inquiry[_Outcome], answer: Callable[[Query], Generator[_Asked, Any, Sample | None]]
+) -> Generator[_Asked, Any, _Outcome]:
+    """Take an inquiry to its end, with each of its queries handed to `answer`."""
+    sample = None
+    while True:
+        try:
+            query = inquiry.send(sample)
+        except StopIteration as end:
+            return end.value
+        sample = yield from answer(query)
 
 
 def probe(point: Vector, probes: Matrix) -> Inquiry[Probed]:

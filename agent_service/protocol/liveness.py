@@ -29,9 +29,11 @@ class Liveness:
         self.suspect_at = now + _SUSPICION_S + transfer_s / 2
         self.down_at = now + self._timeout + transfer_s
 
-    def postpone(self, seconds: float) -> None:
-        """Leave so long out of the neighbor's silence."""
-        self.suspect_at, self.down_at = self.suspect_at + seconds, self.down_at + seconds
+    def postpone(self, seconds: float, now: float, transfer_s: float) -> None:
+        """Leave so long out of the neighbor's silence, or all of it if that is less."""
+        suspect_at, down_at = self.suspect_at + seconds, self.down_at + seconds
+        self.renew(now, transfer_s)
+        self.suspect_at, self.down_at = min(self.suspect_at, suspect_at), min(self.down_at, down_at)
 
     def expect(self, now: float, seconds: float) -> None:
         """At the start: give a neighbor that has yet to be heard only so long."""

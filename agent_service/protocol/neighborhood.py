@@ -50,11 +50,12 @@ class Neighborhood:
             raise StrangerError(f"{sender!r} is not a neighbor of {port.id!r}")
         return self.links[sender]
 
-    def excuse(self, late_s: float) -> None:
+    def excuse(self, late_s: float, now: float) -> None:
         """This agent has not been listening for so long, and that silence was not its neighbors'.
         So on an overloaded machine the timeouts stretch, and links do not flap."""
         for link in self.links.values():
-            link.liveness.postpone(late_s)
+            if link.up:
+                link.liveness.postpone(late_s, now, self._port.transfer_s)
 
     def expire(self, now: float) -> bool:
         """Call this at `due`, before `flush`. True if a link has just gone down."""

@@ -75,7 +75,7 @@ class DivertingProtocol(WebSocketsSansIOProtocol):
 
 
 def _payload_span(data: bytes, at: int) -> tuple[int, int] | None:
-    """Where the payload of the frame at `at` begins and ends. None if its length has yet to come."""
+    """Where the payload of the frame at `at` begins and ends. None until its length has come."""
     if (start := at + 2) > len(data):
         return None
     size = data[at + 1] & ~_MASKED

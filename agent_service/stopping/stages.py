@@ -13,7 +13,7 @@ from agent_service.numerics.arrays import Vector
 from agent_service.numerics.local_model import norm
 from agent_service.problems.augmented import Augmented, Residuals, Stage
 from agent_service.problems.base import Model
-from agent_service.problems.evaluation import Inquiry, Query
+from agent_service.problems.evaluation import Inquiry, Query, Sample, drive
 from agent_service.stopping.descent import Listener
 from agent_service.stopping.reading import Observer, Reading
 
@@ -108,13 +108,11 @@ class StageSolver:
 
     def staged(self, inquiry: Inquiry[_T]) -> Inquiry[_T]:
         """The inquiry, with the present stage in each of its queries."""
-        sample = None
-        while True:
-            try:
-                query = inquiry.send(sample)
-            except StopIteration as end:
-                return end.value
-            sample = yield replace(query, stage=self.stage)
+
+        def ask(query: Query) -> Inquiry[Sample | None]:
+            return (yield replace(query, stage=self.stage))
+
+        return drive(inquiry, ask)
 
     def error(self, here: Reading) -> float:
         """How far the point is from the stage's minimum; for prices, how far off the totals are."""

@@ -9,7 +9,7 @@ from dataclasses import replace
 from typing import Any, TypeVar
 
 from agent_service.numerics.arrays import NOTHING
-from agent_service.problems.evaluation import Inquiry, Query, Sample
+from agent_service.problems.evaluation import Inquiry, Query, Sample, drive
 from agent_service.stopping import Reading
 from agent_service.stopping.stages import StageQuery
 from agent_service.supervisor.planning import Planner
@@ -75,19 +75,19 @@ class Board:
     def ask(self, inquiry: Inquiry[_T], watches: bool = False) -> Procedure[_T]:
         """Answer each of the inquiry's queries by an all-reduce. With `watches`, the first also
         measures how far the agents are from its point. Raises Troubled."""
-        sample = None
-        while True:
-            try:
-                query = inquiry.send(sample)
-            except StopIteration as end:
-                return end.value
+
+        def all_reduce(query: Query) -> Procedure[Sample | None]:
+            nonlocal watches
             if isinstance(query, StageQuery):
                 query = yield from self._switch_way(query)
             is_newton = bool(self.plan and self.plan.way == "newton")
             report = yield from self.report_on(query=query, watches=watches or is_newton)
-            sample, watches = None, False
-            if report.totals and not report.trouble:
-                sample = Sample(query.point, report.totals)
+            watches = False
+            if report.trouble or not report.totals:
+                return None
+            return Sample(query.point, report.totals)
+
+        return drive(inquiry, all_reduce)
 
     def _switch_way(self, query: StageQuery) -> Procedure[Query]:
         """Start or stop the agents' own iteration on a stage, as the query asks."""

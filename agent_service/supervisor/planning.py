@@ -109,7 +109,7 @@ class Planner:
     def relays_stages(self) -> bool:
         """Whether the user has asked for NRC in each stage of the method of multipliers."""
         choice = self._work.choice
-        asked = choice.name == "nrc" or (choice.options.hands_over and choice.mixing == "relay")
+        asked = choice.is_nrc or (choice.options.hands_over and choice.mixing == "relay")
         return asked and not choice.options.tuned and self._exchange() == "relay"
 
     def _exchange(self) -> Way:

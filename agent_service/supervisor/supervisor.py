@@ -163,7 +163,11 @@ class Supervisor:
         is_lost = work.is_lost
         is_near = iteration.error <= work.assignment.stop.tolerance or iteration.schedule.is_resting
         is_idle = min(iteration.idle, unseen) >= _TURNS_BETWEEN_LOOKS
-        return is_near or is_lost or is_idle or unseen >= _MOST_TURNS_UNSEEN
+        most = _MOST_TURNS_UNSEEN
+        if work.plan and work.plan.guide and work.choice.method.guided:
+            # The first steps are the longest, and may soon leave the guide's curvature behind.
+            most = min(most, max(_TURNS_BETWEEN_LOOKS, self._turns_at_look))
+        return is_near or is_lost or is_idle or unseen >= most
 
     def _resume(self, report: Report | None, now: float) -> None:
         assert self._procedure

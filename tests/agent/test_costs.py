@@ -81,3 +81,8 @@ def test_next_sends_a_hessian_only_for_the_verdict():
     result, hessian = wide("next", 200), 8 * 200 * 201 / 2
     sums = 8 * 2 * 200 * mean_of(result, "updates")
     assert max(agent["bytes_sent"] for agent in result.agents) < 1.5 * sums + 1.5 * hessian
+
+
+def test_next_has_a_stale_curvature_renewed_early(spam):
+    ours, newton = (peeropt.simulate(spam(name, whole=True)) for name in ("next", "newton"))
+    assert ours.success and ours.seconds <= 2.5 * newton.seconds

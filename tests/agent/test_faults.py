@@ -154,6 +154,7 @@ def test_a_cost_that_is_not_finite_is_blamed_and_does_not_spread(sites, method):
     cost = network.hosts["3"].agent.work.model.cost
     cost.expand = lambda x: (np.nan, np.full(3, np.nan), np.full((3, 3), np.nan))
     cost.gradient = lambda x: np.full(3, np.nan)
+    cost.slope = lambda x: cost.expand(x)[:2]
     result = network.run()
     assert result.status == "diverged"
     assert result.message.startswith("Agent 3 ")
