@@ -16,7 +16,9 @@ _WIDTH, _LEAST_SIZE = 1e-6, 1e-2
 
 def per_entry(given: ArrayLike | None, default: float, size: int, name: str) -> Vector:
     """A new vector from one number or `size` of them. Only `default` may be infinite."""
-    values = np.array(default if given is None else given, dtype=float)
+    if given is None:
+        return np.full(size, float(default))
+    values = np.array(given, dtype=float)
     if values.shape not in ((), (size,)):
         raise InputError(f"{name} needs one number or {size} of them, not {values.size}")
     if not (np.isfinite(values) | (values == default)).all():
