@@ -65,14 +65,15 @@ class Agent:
         changes: Mapping[str, int] | None = None,
     ) -> None:
         self.id, self.assignment = assignment.id, assignment
-        self.port = Port(assignment.run_and_start, self.id, incarnation, choice.interval_ms / 1e3)
+        interval_s, scale = choice.interval_ms / 1e3, assignment.timeout_scale
+        self.port = Port(assignment.run_and_start, self.id, incarnation, interval_s, scale)
         self.roster = Roster(assignment.members, changes or {})
         self.work = Work(assignment, choice, site, checkpoint)
         self.neighborhood = Neighborhood(
             self.port, self.roster, assignment.neighbors, assignment.phase_ms / 1e3, now
         )
         self.links, self._active = self.neighborhood.links, self.neighborhood.active
-        self.tree = Tree(self.id, incarnation, self._active, assignment.tree, assignment.depth, now)
+        self.tree = Tree(self.port, self._active, assignment.tree, assignment.depth, now)
         if self.tree.id == NO_TREE and self.id == assignment.members[0] and now <= GRACE_S:
             self.tree.elect(now)
         self.reporter = Reporter(self.work, self.tree, incarnation)

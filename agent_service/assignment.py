@@ -60,6 +60,9 @@ class Assignment(Settings):
     depth: int = Field(0, ge=0, description="This agent's, in that tree.")
     max_degree: int = Field(0, ge=0)
     phase_ms: float = Field(20.0, gt=0)
+    timeout_scale: float = Field(
+        1.0, ge=1, le=1e3, description="Lengthens heartbeats and timeouts, on a crowded machine."
+    )
     position: tuple[float, float] | None = None
     problem: Json
     method: Json

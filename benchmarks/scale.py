@@ -42,14 +42,20 @@ async def _live(agents):
         workers = set(network.pids.values())
         sent = sum(agent["messages_sent"] for agent in result.agents)
         memory = sum(map(megabytes, family(os.getpid())[1:])) / agents
-        return result.seconds, sum(map(cpu_seconds, workers)) / sent, memory
+        return result.seconds, sent / agents, sum(map(cpu_seconds, workers)) / sent, memory
 
 
 def sizes(bench):
     for agents in (100, 1000):
-        (seconds, cpu, memory), in_all = timed(asyncio.run, _live(agents))
-        each = f"{cpu * 1e6:.0f} us of CPU per message, {memory:.2f} MB per agent"
-        yield f"{agents} live agents: {seconds:.1f} s, {in_all:.0f} s with the start, {each}"
+
+        def once(agents=agents):
+            found, in_all = timed(asyncio.run, _live(agents))
+            return *found, in_all
+
+        seconds, sent, cpu, memory, in_all = medians(bench.repeats, once)
+        yield f"{agents} live agents: {seconds:.1f} s, {in_all:.0f} s with the start and the end"
+        yield f"  per agent: {sent:.0f} messages, {memory:.2f} MB"
+        yield f"  per message: {seconds / sent / agents * 1e6:.0f} us, {cpu * 1e6:.0f} us of CPU"
     for agents in (1000, 10_000):
         seconds, memory, sent, _ = _simulate(_generated(agents))
         each = (

@@ -44,8 +44,9 @@ class RoundTrip:
 
     __slots__ = ("_scatter", "is_measured", "reply_s", "seconds")
 
-    def __init__(self) -> None:
-        self.seconds, self._scatter, self.is_measured = _FIRST_ROUND_TRIP_S, 0.0, False
+    def __init__(self, scale: float) -> None:
+        """`scale` multiplies the first guess."""
+        self.seconds, self._scatter, self.is_measured = scale * _FIRST_ROUND_TRIP_S, 0.0, False
         self.reply_s = _GRAIN_S + 1.5 * self.seconds
 
     def take(self, seconds: float) -> None:

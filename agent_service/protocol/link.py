@@ -42,6 +42,7 @@ class Port:
     # The method's messages are repeated no sooner than its updates come. A run that is slowed for
     # watching then pays for a loss as one at full speed does, with about one update's time.
     interval_s: float = 0.0
+    timeout_scale: float = 1.0  # Of heartbeats, probes and timeouts. Both ends must have the same.
     outbox: list[tuple[str, bytes]] = field(default_factory=list)
     touched: dict["Link", None] = field(default_factory=dict)  # Links that need a `poll`.
     repeats: int = 0
@@ -76,7 +77,7 @@ class Link:
         """On a time-varying graph, the link may not exist for up to `cycle_s`."""
         self.neighbor, self.id = neighbor, neighbor.id
         self.gives, self.takes = any(neighbor.gives), any(neighbor.takes)
-        self.liveness = Liveness(now, cycle_s, port.transfer_s)
+        self.liveness = Liveness(now, cycle_s, port.transfer_s, port.timeout_scale)
         self.dormant = False  # One end is no member: nothing is sent unprompted.
         self.outdated = False  # The neighbor speaks an earlier version.
         self.due = now
@@ -85,8 +86,8 @@ class Link:
         self.told: dict[int, Any] = {}
         self.messages_sent = self.bytes_sent = 0
         self._port, self._route = port, (port.run, port.id, neighbor.id)
-        self._sent_at = now
-        self.round_trip = RoundTrip()
+        self._sent_at, self._beat_s = now, port.timeout_scale * HEARTBEAT_S
+        self.round_trip = RoundTrip(port.timeout_scale)
         self._bulk_at = self._bulk_s = 0.0  # When the last bulky packet left, and what one took.
         self._packet = port.packets
         self._ack_due = math.inf
@@ -155,12 +156,13 @@ class Link:
         return self.round_trip.reply_s + 2 * bulk_s
 
     def _retry_after(self, tries: int) -> float:
-        wait = self.round_trip.reply_s
+        wait, scale = self.round_trip.reply_s, self._port.timeout_scale
         if not self.liveness.up:
-            return max(wait, DOWN_PROBE_S)
+            return max(wait, scale * DOWN_PROBE_S)
         if tries <= _PROMPT_TRIES:
             return wait
-        return max(wait, min(wait * _RETRY_GROWTH ** (tries - _PROMPT_TRIES), _SLOWEST_RETRY_S))
+        grown = wait * _RETRY_GROWTH ** (tries - _PROMPT_TRIES)
+        return max(wait, min(grown, scale * _SLOWEST_RETRY_S))
 
     def post(self, payload: Payload) -> None:
         """Replace what the neighbor is to have in this slot. The next `poll` sends it."""
@@ -198,7 +200,7 @@ class Link:
                     self._fly(flight, now)
                 if flight.due < due and not flight.bulky:
                     due = flight.due
-        beat_due = self._sent_at + HEARTBEAT_S
+        beat_due = self._sent_at + self._beat_s
         if up and not (self._bulk or self.dormant) and now < beat_due < self.liveness.suspect_at:
             chores_due = beat_due  # The usual case: neither a probe nor the timeout can be next.
         else:
@@ -212,7 +214,7 @@ class Link:
         probe_due, beat_due = self._bulk_due if repeats else math.inf, math.inf
         if not self.dormant:
             probe_due = min(probe_due, self.liveness.probe_due())
-            beat_due = self._sent_at + HEARTBEAT_S
+            beat_due = self._sent_at + self._beat_s
         if now >= probe_due:
             self._probe(now)
         elif now >= beat_due:

@@ -17,16 +17,17 @@ class Liveness:
     is silent for that long although all is well.
     """
 
-    def __init__(self, now: float, cycle_s: float, transfer_s: float) -> None:
-        """On a time-varying graph, the link may not exist for up to `cycle_s`."""
-        self.up = True
+    def __init__(self, now: float, cycle_s: float, transfer_s: float, scale: float) -> None:
+        """On a time-varying graph, the link may not exist for up to `cycle_s`. `scale` multiplies
+        the usual waits."""
+        self.up, self._scale = True, scale
         self.heard_at = self.probed_at = -math.inf
-        self._usual_timeout = self._timeout = TIMEOUT_S + 2 * cycle_s
+        self._usual_timeout = self._timeout = scale * TIMEOUT_S + 2 * cycle_s
         self.renew(now, transfer_s)
 
     def renew(self, now: float, transfer_s: float) -> None:
         """Count the neighbor's silence from now."""
-        self.suspect_at = now + _SUSPICION_S + transfer_s / 2
+        self.suspect_at = now + self._scale * _SUSPICION_S + transfer_s / 2
         self.down_at = now + self._timeout + transfer_s
 
     def postpone(self, seconds: float, now: float, transfer_s: float) -> None:
@@ -51,7 +52,7 @@ class Liveness:
             return False
         if not is_first:
             # It was there after all. Without this, a slow or lossy link could flap for ever.
-            self._timeout = min(2 * self._timeout, _LONGEST_TIMEOUT_S)
+            self._timeout = min(2 * self._timeout, self._scale * _LONGEST_TIMEOUT_S)
         self.up = True
         self.renew(now, transfer_s)
         return True
@@ -61,7 +62,8 @@ class Liveness:
         return now - self.heard_at < self._timeout + transfer_s
 
     def probe_due(self) -> float:
-        return max(self.suspect_at, self.probed_at + (_PROBE_S if self.up else DOWN_PROBE_S))
+        pause = _PROBE_S if self.up else DOWN_PROBE_S
+        return max(self.suspect_at, self.probed_at + self._scale * pause)
 
     def expire(self, now: float) -> bool:
         """Mark the link down if its timeout has run out. True if that is news."""

@@ -19,7 +19,7 @@ from pydantic import Field
 
 from agent_service.numerics.packing import dump
 from agent_service.protocol import wire
-from agent_service.protocol.link import Link
+from agent_service.protocol.link import Link, Port
 from agent_service.protocol.liveness import TIMEOUT_S
 from agent_service.protocol.members import fingerprint
 
@@ -88,15 +88,14 @@ class Way:
 class Tree:
     """This agent's place in the tree. Call `mend` after any news of links or places."""
 
-    def __init__(
-        self, me: str, incarnation: int, links: list[Link], tree: TreeId, depth: int, now: float
-    ) -> None:
+    def __init__(self, port: Port, links: list[Link], tree: TreeId, depth: int, now: float) -> None:
         """`links` is kept, and always lists those in use. `tree`, `depth` and the links' `kin`
         are this agent's place as it was handed out, or last saved."""
-        self._me, self._incarnation, self.neighbors = me, incarnation, links
-        self._choosy_until = now + _LISTEN_S if now > GRACE_S else -math.inf
+        self._me, self._incarnation, self.neighbors = port.id, port.incarnation, links
+        self._scale = port.timeout_scale
+        self._choosy_until = now + self._scale * _LISTEN_S if now > GRACE_S else -math.inf
         self._enter(tree, now)
-        self._overdue_at = now + GRACE_S
+        self._overdue_at = now + self._scale * GRACE_S
         self.due = now
         if tree != NO_TREE:
             self._take_place(depth, now)
@@ -107,7 +106,7 @@ class Tree:
         self.down = Way(lambda place: place.down, lambda link: link.takes)
         self.up = Way(lambda place: place.up, lambda link: link.gives)
         self.down.depth = self.up.depth = 0 if self.is_root else None
-        self._overdue_at = now + TIMEOUT_S
+        self._overdue_at = now + self._scale * TIMEOUT_S
         # Since when one-way links have left no way to the root.
         self.cut_off_at: float | None = None
 
@@ -120,7 +119,7 @@ class Tree:
                 rank = Rank(depth - 1) if kin == "parent" else Rank(depth + 1, True)
                 link.heard[wire.PLACE] = Place(self.id, {}, rank, rank)
                 if now <= GRACE_S:
-                    link.liveness.expect(now, GRACE_S)
+                    link.liveness.expect(now, self._scale * GRACE_S)
             if kin == "parent":
                 self.down.parent = self.up.parent = link
         children = [link for link in self.neighbors if link.neighbor.kin == "child"]

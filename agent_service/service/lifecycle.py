@@ -4,7 +4,7 @@ import asyncio
 import logging
 import secrets
 import socket
-from collections.abc import Sequence
+from collections.abc import Awaitable, Callable, Sequence
 
 from agent_service.errors import InputError
 from agent_service.protocol.members import Roster
@@ -27,20 +27,30 @@ _UNFIT_S = 5.0  # Before data that did not fit a changed scenario is tried again
 
 
 async def serve_agents(
-    agents: Sequence[tuple[AgentConfig, socket.socket]], warmed_up: bool = False
+    agents: Sequence[tuple[AgentConfig, socket.socket]],
+    warmed_up: bool = False,
+    await_others: Callable[[], None] | None = None,
 ) -> None:
-    """Serve each agent on its own socket, until cancelled. Raises InputError."""
-    access = agents[0][0].access
+    """Serve each agent on its own socket, until cancelled. Raises InputError.
+
+    They begin together, since agents at work would take the cores from those that have yet to be
+    assigned, and then give up on them. `await_others` blocks until other processes are as far.
+    """
+    access, barrier = agents[0][0].access, asyncio.Barrier(len(agents))
+
+    async def together() -> None:
+        if await barrier.wait() == 0 and await_others:
+            await asyncio.to_thread(await_others)
+        await barrier.wait()
+
     async with access.client(agents[0][0].url, timeout=30) as client:
         runners = {sock.getsockname()[1]: Runner(config, client) for config, sock in agents}
         RUNNERS.update(runners)
-        # Agents that are at work would take the core from those that have yet to be assigned.
-        together = asyncio.Barrier(len(runners))
         lives = asyncio.gather(*(_live(one, warmed_up, together) for one in runners.values()))
         await serve(Guard(app, access), [sock for _, sock in agents], access, lives)
 
 
-async def _live(runner: Runner, warmed_up: bool, together: asyncio.Barrier) -> None:
+async def _live(runner: Runner, warmed_up: bool, together: Callable[[], Awaitable[None]]) -> None:
     config = runner.config
     runner.store = Store(config.state_dir) if config.state_dir else None
     saved = runner.store.load() if runner.store else None
@@ -51,7 +61,7 @@ async def _live(runner: Runner, warmed_up: bool, together: asyncio.Barrier) -> N
     if saved is None or await _is_superseded(runner, saved):
         saved, introduced = await _enter(runner, saved, config.join)
     await runner.save(saved)
-    await together.wait()
+    await together()
     try:
         await _begin(runner, saved, introduced, warmed_up)
         while True:

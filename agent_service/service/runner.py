@@ -190,7 +190,7 @@ class Runner:
         agent, unconfirmed = host.agent, self.contacts.unconfirmed
         for recipient, data in sent:
             if recipient not in unconfirmed and (link := agent.links.get(recipient)):
-                self._channels.send(link, data, agent.port.transfer_s)
+                self._channels.send(link, data, agent.port)
         self._channels.keep_only(agent.links)
         if (status := agent.status) != self._status:
             self._status = status

@@ -16,7 +16,7 @@ from websockets.asyncio.client import ClientConnection, connect
 from websockets.exceptions import InvalidStatus, WebSocketException
 from websockets.protocol import OPEN
 
-from agent_service.protocol.link import Link
+from agent_service.protocol.link import Link, Port
 from agent_service.service.access import Access
 from agent_service.service.frames import binary_frame, draw_masks
 
@@ -38,13 +38,15 @@ class Channels:
         self._access, self._streams = access, streams
         self._open: dict[str, Channel] = {}
 
-    def send(self, link: Link, data: bytes, transfer_s: float) -> None:
+    def send(self, link: Link, data: bytes, port: Port) -> None:
         channel, url = self._open.get(link.id), link.neighbor.url
         if channel is None or channel.url != url:
             if channel:
                 channel.close()
-            channel = self._open[link.id] = Channel(url, self._access, self._streams)
-        channel.watch(link.liveness.up, transfer_s)
+            channel = self._open[link.id] = Channel(
+                url, self._access, self._streams, port.timeout_scale
+            )
+        channel.watch(link.liveness.up, port.transfer_s)
         channel.send(data)
 
     def keep_only(self, links: Mapping[str, Link]) -> None:
@@ -60,9 +62,9 @@ class Channels:
 class Channel:
     """The connection to one address, which it keeps open. `transport` says of what kind it is."""
 
-    def __init__(self, url: str, access: Access, streams: bool) -> None:
+    def __init__(self, url: str, access: Access, streams: bool, timeout_scale: float = 1.0) -> None:
         self.url, self._access, self._streams = url, access, streams
-        self.transport = "connecting"
+        self.transport, self._opening_s = "connecting", timeout_scale * _OPENING_S
         self._stream: ClientConnection | None = None
         self._waiting: deque[bytes] = deque(maxlen=_MOST_WAITING)
         self._trusted_at, self._redials = time.monotonic(), 0
@@ -113,7 +115,7 @@ class Channel:
             additional_headers=self._access.headers,
             compression=None,
             proxy=None,
-            open_timeout=_OPENING_S,
+            open_timeout=self._opening_s,
             ping_interval=None,  # A ping would queue behind a long message, and cut it off.
             close_timeout=0,
             ssl=self._access.tls if self.url.startswith("https") else None,

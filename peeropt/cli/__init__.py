@@ -45,14 +45,22 @@ class _Version(argparse.Action):
         parser.exit()
 
 
+def _mend_streams() -> None:
+    out = sys.__stdout__
+    if out and out is sys.stdout and isinstance(out.buffer, io.FileIO):
+        # Under PYTHONUNBUFFERED, Python drops the rest of a long write that was interrupted.
+        sys.stdout = open(out.fileno(), "w", 1, out.encoding, closefd=False)  # noqa: SIM115
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")  # Names need not fit the locale.
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """The exit status: 0 converged or done, 1 ended otherwise, 2 bad input."""
     words = list(sys.argv[1:] if argv is None else argv)
     os.environ.update(ONE_THREAD | os.environ)
     trim_process()
-    for stream in (sys.stdout, sys.stderr):
-        if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="backslashreplace")  # Names need not fit the locale.
+    _mend_streams()
     parser = Parser("peeropt", description="Optimization across peers.")
     parser.set_defaults(lists_built_ins=True)
     parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")

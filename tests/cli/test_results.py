@@ -3,6 +3,8 @@
 import json
 import signal
 import subprocess
+import sys
+import time
 
 import numpy as np
 import pytest
@@ -75,3 +77,29 @@ def test_ctrl_c_prints_and_saves_the_point_reached(verb, tmp_path):
     saved = peeropt.Result.load(tmp_path / "out")
     assert saved.status == "stopped" and saved.names == ["x0", "x1", "intercept"]
     assert np.isfinite(saved.solution).all() and saved.solution.any()
+
+
+INTERRUPTED = """
+import signal, sys
+from peeropt.cli import main
+signal.signal(signal.SIGALRM, lambda *_: None)
+signal.setitimer(signal.ITIMER_REAL, 0.02, 0.02)
+status = main(sys.argv[1:])
+signal.setitimer(signal.ITIMER_REAL, 0)
+sys.exit(status)
+"""
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs SIGALRM")
+def test_unbuffered_output_is_whole_although_a_write_is_interrupted(tmp_path):
+    scenario = tmp_path / "wide.toml"
+    scenario.write_text(
+        '[problem]\nkind = "least_squares"\nvariables = 40\n[network]\nagents = 120'
+    )
+    words = [sys.executable, "-u", "-c", INTERRUPTED, "simulate", scenario, "--json"]
+    with subprocess.Popen(words, stdout=subprocess.PIPE, bufsize=0) as process:
+        first = process.stdout.read(1)
+        time.sleep(0.2)  # The pipe is full meanwhile.
+        printed = first + process.stdout.read()
+    assert len(printed) > 2**16 + 2**12
+    assert len(json.loads(printed)["agents"]) == 120

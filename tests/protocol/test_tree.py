@@ -17,7 +17,7 @@ class Climber(Node):
         super().__init__(
             name, neighbors_of(name, RING, PLACES * (tree != NO_TREE)), now, incarnation
         )
-        self.tree = Tree(name, incarnation, list(self.links.values()), tree, DEPTHS[name], now)
+        self.tree = Tree(self.port, list(self.links.values()), tree, DEPTHS[name], now)
 
     def take(self, link, payload, now):
         self.tree.hear(link, load(Place, payload.note, payload.numbers))

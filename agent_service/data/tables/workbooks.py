@@ -2,6 +2,7 @@
 
 import io
 import re
+import threading
 import warnings
 import zipfile
 from collections.abc import Iterator
@@ -23,6 +24,7 @@ from agent_service.errors import InputError, listing, suggestion
 # Stored fractions pass through the grid as text with this ending, which keeps them numbers there
 # and tells them afterwards from typed text, whose decimal mark may be another.
 _STORED = "e+00"
+_FILTERING = threading.Lock()  # The filters of warnings are the whole process's.
 _STORED_NUMBER = re.compile(r"-?\d+\.\d+e[-+]\d+", re.ASCII)
 _FORMULA = re.compile(
     rb'<c r="([A-Z]+)(\d+)"([^>]*)><f[^>]*(?:/>|>[^<]*</f>)(?:<v ?/>|<v>([^<]*)</v>)?</c>'
@@ -67,7 +69,7 @@ def _worksheet(
 
     with zipfile.ZipFile(data) as archive:
         check_size(path, sum(item.file_size for item in archive.infolist()))
-    with warnings.catch_warnings():
+    with _FILTERING, warnings.catch_warnings():
         warnings.simplefilter("ignore")  # They concern styles and extensions, never values.
         book = openpyxl.load_workbook(data, read_only=True, data_only=True)
         sheet = _choose_sheet(path, book.worksheets, wanted)

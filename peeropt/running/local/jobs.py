@@ -38,13 +38,30 @@ _IMPORTED_LATE = (
 )
 
 
+class StartLine:
+    """Holds the workers until all have reached it. Each has a pipe's writing end, which closes when
+    it arrives or dies, and the pipe then ends for all."""
+
+    def __init__(self) -> None:
+        self._reader, self._writer = multiprocessing.Pipe(duplex=False)
+
+    def wait(self) -> None:
+        self._writer.close()
+        with self._reader, suppress(EOFError, OSError):
+            self._reader.recv_bytes()
+
+    def close(self) -> None:
+        self._writer.close()
+        self._reader.close()
+
+
 @dataclass
 class Coordinating:
     """The coordinator's job."""
 
     assignments: dict[str, Assignment]
 
-    def run(self, sockets: list[socket.socket], forked: bool) -> None:
+    def run(self, sockets: list[socket.socket], forked: bool, line: StartLine | None) -> None:
         run_until_signalled(serve_coordinator(self.assignments, sockets[0], Access()))
 
 
@@ -56,7 +73,7 @@ class Working:
     coordinator: str
     scratch: Path | None  # Where they keep their state, if they may be restarted.
 
-    def run(self, sockets: list[socket.socket], forked: bool) -> None:
+    def run(self, sockets: list[socket.socket], forked: bool, line: StartLine | None) -> None:
         if not forked:
             self.order.load_code()
             warm_up(self.order.first)
@@ -64,7 +81,7 @@ class Working:
         served = [(self._config(agent, sock), sock) for agent, sock in agents]
         for sock in sockets:
             sock.listen(BACKLOG)
-        run_until_signalled(serve_agents(served, warmed_up=True))
+        run_until_signalled(serve_agents(served, True, line.wait if line else None))
 
     def _config(self, agent: str, sock: socket.socket) -> AgentConfig:
         return AgentConfig(
@@ -90,24 +107,26 @@ def prepare_to_fork() -> None:
     asyncio.run(httpx.ASGITransport(app).handle_async_request(request))
 
 
-def run_forked(job: Job, sockets: list[socket.socket], foreign: Sequence[socket.socket]) -> None:
+def run_forked(
+    job: Job, sockets: list[socket.socket], line: StartLine | None, foreign: Sequence[socket.socket]
+) -> None:
     """`foreign` sockets came along with the fork, and would keep a dead agent's port open."""
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
     for sock in foreign:
         sock.close()
-    _run(job, sockets, forked=True)
+    _run(job, sockets, line, forked=True)
 
 
-def run_spawned(job: bytes, sockets: list[socket.socket]) -> None:
+def run_spawned(job: bytes, sockets: list[socket.socket], line: StartLine | None) -> None:
     """The job is pickled with cloudpickle, which can carry a user's own functions."""
     log_to_stderr("error")
-    _run(pickle.loads(job), sockets, forked=False)
+    _run(pickle.loads(job), sockets, line, forked=False)
 
 
-def _run(job: Job, sockets: list[socket.socket], forked: bool) -> None:
+def _run(job: Job, sockets: list[socket.socket], line: StartLine | None, forked: bool) -> None:
     threading.Thread(target=_end_with_supervisor, daemon=True).start()
     try:
-        job.run(sockets, forked)
+        job.run(sockets, forked, line)
     except InputError as error:
         print(f"peeropt: {error}", file=sys.stderr)
         sys.exit(REFUSED)

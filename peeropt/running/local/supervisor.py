@@ -29,6 +29,7 @@ from agent_service.service.access import Access
 from agent_service.service.serving import bind, listen, log_to_stderr, own_url
 from agent_service.service.warm_up import warm_up
 from peeropt.running.local import jobs
+from peeropt.running.local.crowding import share_out, timeout_scale
 from peeropt.running.local.order import Order
 from peeropt.running.local.pipes import Launcher
 from peeropt.running.local.spawn import may_fork
@@ -37,8 +38,6 @@ _HOST = "127.0.0.1"
 _ACCESS = Access()
 _RESTART_PAUSE_S = 0.2  # So that a worker that keeps dying does not take a whole core.
 _REFUSED_PAUSE_S = 2.0  # Its data may be put right, and then a restart succeeds.
-# Workers, by default, where each agent would have its own. Spawned ones share no memory.
-_MOST_FORKED, _MOST_SPAWNED = 64, 16
 
 
 @dataclass
@@ -94,7 +93,6 @@ class Supervisor:
 
     def _prepare(self, order: Order) -> None:
         """Bad data is refused here, before any worker starts. Raises InputError."""
-        _allow_many_sockets()
         log_to_stderr("error")
         order.load_code()
         sites = order.open_sites()
@@ -109,41 +107,39 @@ class Supervisor:
             gc.freeze()  # So that collections in the children leave the shared pages alone.
 
     def _start_all(self, order: Order) -> None:
+        shares = share_out(order, self._forks)
+        order = order.with_timeout_scale(timeout_scale(order, len(shares)))
         self._scratch = Path(tempfile.mkdtemp(prefix="peeropt-")) if order.restarts else None
         with listen(_HOST, 0, _ACCESS) as door:
             url = own_url(door, _ACCESS)
             coordinator = self._start(jobs.Coordinating(order.assignments), [door])
         urls: dict[str, str] = {}
         pids: dict[str, int | None] = {}
-        for agents in self._share_out(order):
+        line = jobs.StartLine()
+        for agents in shares:
             sockets = [bind(_HOST, 0, _ACCESS) for _ in agents]
             worker = _Worker(jobs.Working(order.only(agents), url, self._scratch), sockets)
             self._workers.append(worker)
-            worker.process = self._start(worker.job, sockets)
+            worker.process = self._start(worker.job, sockets, line)
             for agent, sock in zip(agents, sockets, strict=True):
                 urls[agent], pids[agent] = own_url(sock, _ACCESS), worker.process.pid
                 order.sources[agent].opened.clear()  # A restarted worker reads its data afresh.
+        line.close()
         described = {"url": url, "pid": coordinator.pid}
         self._launcher.tell("started", coordinator=described, urls=urls, pids=pids)
 
-    def _share_out(self, order: Order) -> list[list[str]]:
-        """The agents of each worker."""
-        most = _MOST_FORKED if self._forks else _MOST_SPAWNED
-        usual = most if order.restarts else os.cpu_count() or 1
-        ids = list(order.assignments)
-        count = min(order.processes or usual, len(ids))
-        return [ids[k * len(ids) // count : (k + 1) * len(ids) // count] for k in range(count)]
-
-    def _start(self, job: jobs.Job, sockets: list[socket.socket]) -> BaseProcess:
+    def _start(
+        self, job: jobs.Job, sockets: list[socket.socket], line: jobs.StartLine | None = None
+    ) -> BaseProcess:
         process: BaseProcess
         if self._forks:
             foreign = [s for w in self._workers if w.job is not job for s in w.sockets]
             process = multiprocessing.get_context("fork").Process(
-                target=jobs.run_forked, args=(job, sockets, foreign)
+                target=jobs.run_forked, args=(job, sockets, line, foreign)
             )
         else:
             process = multiprocessing.get_context("spawn").Process(
-                target=jobs.run_spawned, args=(cloudpickle.dumps(job), sockets)
+                target=jobs.run_spawned, args=(cloudpickle.dumps(job), sockets, line)
             )
         process.start()
         return process
@@ -190,13 +186,3 @@ def _is_only_thread() -> bool:
         return len(os.listdir("/proc/self/task")) == 1
     except OSError:
         return False
-
-
-def _allow_many_sockets() -> None:
-    with suppress(ImportError, ValueError, OSError):  # Windows has no such limit.
-        import resource
-
-        soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-        # macOS calls its hard limit infinite, and refuses more than 10,240.
-        wanted = 10_240 if hard == resource.RLIM_INFINITY else min(hard, 2**16)
-        resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, wanted), hard))
