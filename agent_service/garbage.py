@@ -1,22 +1,23 @@
-"""Fewer garbage collections, while agents are at work.
+"""Fewer full garbage collections, while agents are at work.
 
-At Python's usual threshold of 700 new objects, whatever waits for a timer or a reply is taken for
-long-lived. A process of many agents then spends up to a third of its time on full collections.
+Whatever waits for a timer or a reply is taken for long-lived, so a process of many agents would
+spend up to a third of its time on them. Young garbage, such as a cost may leave at every call, is
+collected as often as ever.
 """
 
 import gc
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-_YOUNG_OBJECTS = 20_000
+_BETWEEN_FULL = 200  # Collections of the middle generation. Python's own number is 10.
 
 
 @contextmanager
 def seldom_collected() -> Iterator[None]:
-    """A program's own threshold is put back afterwards."""
-    usual = gc.get_threshold()[0]
-    gc.set_threshold(usual and max(usual, _YOUNG_OBJECTS))  # 0 turns collections off.
+    """A program's own thresholds are put back afterwards."""
+    young, middle, full = gc.get_threshold()
+    gc.set_threshold(young, middle, max(full, _BETWEEN_FULL))
     try:
         yield
     finally:
-        gc.set_threshold(usual)
+        gc.set_threshold(young, middle, full)

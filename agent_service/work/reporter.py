@@ -98,7 +98,7 @@ class Reporter:
         try:
             text = to_json(summary := work.site.summary())  # Its `repr` takes ten times as long.
         except Exception as error:
-            trouble = trouble_from(me, error)
+            summary, trouble = None, trouble_from(me, error)
         self._data = self._data or fingerprint(me, text, self._loads)
         census = Census([me], summary, *self.stamps(), self._tree.up.depth or 0, trouble, obstacles)
         if self._offers_plan:

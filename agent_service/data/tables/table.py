@@ -28,7 +28,8 @@ class Table:
     """A file's data rows. Rows count from 0; every InputError names the file."""
 
     def __init__(self, path: Path, sheet: Sheet, settings: TableSettings) -> None:
-        self.path = path
+        # For messages and summaries, which are UTF-8, as a file's name need not be.
+        self.path = Path(str(path).encode(errors="backslashreplace").decode())
         self.sparse = sheet.sparse
         self.doubt = sheet.doubt
         self._sheet = sheet
