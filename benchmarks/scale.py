@@ -11,10 +11,11 @@ from probes import cpu_seconds, family, medians, megabytes, timed
 
 import peeropt
 
-# In a process of its own, so that its peak memory is that run's alone.
+# In a process of its own, so that its peak memory is that run's alone. `getrusage` would give the
+# parent's peak, if that is higher.
 _SIMULATE = """
-import json, resource, sys, time, peeropt
-peak = lambda: resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+import json, re, sys, time, peeropt
+peak = lambda: int(re.search("VmHWM:(.*)kB", open("/proc/self/status").read())[1]) / 1024
 peeropt.simulate()
 before, began = peak(), time.perf_counter()
 result = peeropt.simulate(peeropt.Scenario(json.loads(sys.argv[1])))
