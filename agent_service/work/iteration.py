@@ -10,6 +10,7 @@ import numpy as np
 from agent_service.errors import InputError, NotFiniteError
 from agent_service.methods.base import Heard, Method, TrackingMethod
 from agent_service.numerics.arrays import Vector, all_finite
+from agent_service.numerics.local_model import norm
 from agent_service.problems.base import WHOLE
 from agent_service.protocol.gossip import Gossip
 from agent_service.protocol.link import Link, Port
@@ -26,11 +27,6 @@ _NEGLIGIBLE, _ROUNDING = 1e-2, 1e-14
 # Such steps still count for so many updates after each look by the root, because a slow method
 # needs many of them. So agents rest while a member is away, and go on while all are there.
 _CREDIT = 16
-
-
-def _relative_step(x: Vector, before: Vector) -> float:
-    step = x - before
-    return math.sqrt(step.dot(step) / (max(x.dot(x), before.dot(before)) or 1.0))
 
 
 @dataclass(frozen=True)
@@ -187,7 +183,8 @@ class Relayed(_Tracking):
         value = method.observe(x, total.number, total.steady, total.whole)
         self.point, self.objective = x, value + method.region.value(x)
         self.is_whole, vector = total.whole, self._advance(x, 1.0)
-        self._follow(_relative_step(method.x, before))
+        size = math.sqrt(max(method.x.dot(method.x), before.dot(before))) or 1.0
+        self._follow(norm(method.x - before) / size)
         self._credit -= self._step <= self._negligible
         least = _ROUNDING if self._credit >= 0 else self._negligible
         return vector, self._summand(), self._step > least
