@@ -4,7 +4,7 @@ from typing import Literal, Self
 
 from pydantic import Field
 
-from agent_service.limits import MAX_AGENTS
+from agent_service.limits import MAX_AGENTS, MAX_TIMEOUT_SCALE
 from agent_service.methods import find_method
 from agent_service.problems.base import Seat
 from agent_service.protocol.faults import Fault
@@ -61,7 +61,10 @@ class Assignment(Settings):
     max_degree: int = Field(0, ge=0)
     phase_ms: float = Field(20.0, gt=0)
     timeout_scale: float = Field(
-        1.0, ge=1, le=1e3, description="Lengthens heartbeats and timeouts, on a crowded machine."
+        1.0,
+        ge=1,
+        le=MAX_TIMEOUT_SCALE,
+        description="Lengthens heartbeats and timeouts, on a crowded machine.",
     )
     position: tuple[float, float] | None = None
     problem: Json

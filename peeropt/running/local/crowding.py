@@ -5,13 +5,13 @@ import os
 from contextlib import suppress
 
 from agent_service.errors import InputError
+from agent_service.limits import MAX_TIMEOUT_SCALE
 from peeropt.running.local.order import Order
 
 # Workers, by default, where each agent would have its own. Spawned ones share no memory.
 _MOST_FORKED, _MOST_SPAWNED = 64, 16
 _SPARE_FILES = 128  # For a worker's modules, pipes and callers.
 _BEATS_A_SECOND = 450  # For each core. So many heartbeats take a tenth of it, or more.
-_MOST_SCALE = 1e3
 
 
 def share_out(order: Order, forks: bool) -> list[list[str]]:
@@ -37,7 +37,7 @@ def timeout_scale(order: Order, workers: int) -> float:
     """How much slower heartbeats must be, so that they leave the cores to the work."""
     cores = min(workers, os.cpu_count() or 1)
     scale = _links(order, list(order.assignments)) / (cores * _BEATS_A_SECOND)
-    return min(max(scale, 1.0), _MOST_SCALE)
+    return min(max(scale, 1.0), MAX_TIMEOUT_SCALE)
 
 
 def _links(order: Order, agents: list[str]) -> int:

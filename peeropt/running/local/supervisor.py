@@ -69,8 +69,7 @@ class Supervisor:
                 self._launcher.when_gone(self._end, threadless=self._forks)
                 signal.signal(signal.SIGTERM, lambda *_: self._end())
                 order = pickle.loads(packed)
-                self._prepare(order)
-                self._start_all(order)
+                self._start_all(order, self._prepare(order))
                 self._supervise(order.restarts)
         except InputError as error:
             self._launcher.tell("refused", message=str(error))
@@ -91,23 +90,25 @@ class Supervisor:
         finally:
             os._exit(0)
 
-    def _prepare(self, order: Order) -> None:
-        """Bad data is refused here, before any worker starts. Raises InputError."""
+    def _prepare(self, order: Order) -> list[list[str]]:
+        """The agents of each worker. Raises InputError for too many links, or else bad data."""
+        shares = share_out(order, self._forks)
         log_to_stderr("error")
         order.load_code()
         sites = order.open_sites()
         self._launcher.tell("compiling")
         warm_up(order.first)
         # A library may have started threads meanwhile, whose locks a fork would copy as held.
-        self._forks = self._forks and _is_only_thread()
+        if self._forks and not _is_only_thread():
+            self._forks, shares = False, share_out(order, forks=False)
         if self._forks:
             for agent, site in sites.items():
                 order.sources[agent].opened.append(site)
             jobs.prepare_to_fork()
             gc.freeze()  # So that collections in the children leave the shared pages alone.
+        return shares
 
-    def _start_all(self, order: Order) -> None:
-        shares = share_out(order, self._forks)
+    def _start_all(self, order: Order, shares: list[list[str]]) -> None:
         order = order.with_timeout_scale(timeout_scale(order, len(shares)))
         self._scratch = Path(tempfile.mkdtemp(prefix="peeropt-")) if order.restarts else None
         with listen(_HOST, 0, _ACCESS) as door:
