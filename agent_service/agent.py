@@ -25,17 +25,18 @@ from pydantic import ValidationError
 
 from agent_service.assignment import Assignment
 from agent_service.errors import InputError, MessageError
+from agent_service.exchange import allreduce
+from agent_service.exchange.sums import with_z
 from agent_service.limits import DENSE_VARIABLES
 from agent_service.methods import Choice
+from agent_service.network import wire
+from agent_service.network.link import Link, Port, slot_of
+from agent_service.network.members import Absences, Roster
+from agent_service.network.neighbor import Neighbor
+from agent_service.network.neighborhood import Neighborhood
+from agent_service.network.tree import GRACE_S, NO_TREE, Place, Tree
 from agent_service.numerics.packing import load
 from agent_service.problems.base import Site
-from agent_service.protocol import allreduce, wire
-from agent_service.protocol.link import Link, Port, slot_of
-from agent_service.protocol.members import Absences, Roster
-from agent_service.protocol.neighbor import Neighbor
-from agent_service.protocol.neighborhood import Neighborhood
-from agent_service.protocol.sums import with_z
-from agent_service.protocol.tree import GRACE_S, NO_TREE, Place, Tree
 from agent_service.settings import explain
 from agent_service.supervisor import Supervisor
 from agent_service.work.iteration import Relayed

@@ -6,10 +6,10 @@ from pydantic import Field
 
 from agent_service.limits import MAX_AGENTS, MAX_TIMEOUT_SCALE
 from agent_service.methods import find_method
+from agent_service.network.faults import Fault
+from agent_service.network.neighbor import Neighbor
+from agent_service.network.tree import NO_TREE, TreeId
 from agent_service.problems.base import Seat
-from agent_service.protocol.faults import Fault
-from agent_service.protocol.neighbor import Neighbor
-from agent_service.protocol.tree import NO_TREE, TreeId
 from agent_service.settings import AgentId, Json, Settings
 
 

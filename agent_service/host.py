@@ -8,12 +8,12 @@ from agent_service.agent import Agent
 from agent_service.assignment import Assignment
 from agent_service.errors import MessageError
 from agent_service.methods import choose_method
+from agent_service.network import wire
+from agent_service.network.faults import Fault
+from agent_service.network.injector import MOST_DELAYED, Injector
 from agent_service.new_rows import check_fit, open_rows
 from agent_service.problems import parse_problem
 from agent_service.problems.base import Site, Source
-from agent_service.protocol import wire
-from agent_service.protocol.faults import Fault
-from agent_service.protocol.injector import MOST_DELAYED, Injector
 from agent_service.settings import Json
 from agent_service.state import BLANK, brief_state, vectors
 from agent_service.work.records import Checkpoint

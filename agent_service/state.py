@@ -8,10 +8,10 @@ from pydantic_core import to_jsonable_python
 from agent_service.agent import Agent
 from agent_service.errors import listing, named
 from agent_service.limits import DENSE_VARIABLES
+from agent_service.network.link import Link
+from agent_service.network.members import Roster
 from agent_service.numerics.arrays import unpack
 from agent_service.problems.base import Model
-from agent_service.protocol.link import Link
-from agent_service.protocol.members import Roster
 from agent_service.settings import Json, shown_id
 from agent_service.stopping import Verdict
 from agent_service.work.iteration import Relayed

@@ -6,10 +6,10 @@ from hashlib import blake2b
 from agent_service.assignment import Assignment, Stop
 from agent_service.errors import InputError, listing
 from agent_service.methods import Choice
+from agent_service.network.faults import Fault
+from agent_service.network.neighbor import Neighbor
+from agent_service.network.tree import FIRST, NO_TREE
 from agent_service.problems.base import WHOLE, Problem
-from agent_service.protocol.faults import Fault
-from agent_service.protocol.neighbor import Neighbor
-from agent_service.protocol.tree import FIRST, NO_TREE
 from coordinator.first_tree import Node, first_trees, kin
 from coordinator.network import Network, describe_groups
 from coordinator.weights import Mixing, mixing

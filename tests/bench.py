@@ -1,8 +1,8 @@
 """Links joined by hand, with the time passed in: for testing one layer of the protocol alone."""
 
-from agent_service.protocol import wire
-from agent_service.protocol.link import Link, Port, slot_of
-from agent_service.protocol.neighbor import Neighbor
+from agent_service.network import wire
+from agent_service.network.link import Link, Port, slot_of
+from agent_service.network.neighbor import Neighbor
 
 HOP_S = 0.001
 

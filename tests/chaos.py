@@ -17,9 +17,9 @@ from chaos_draws import Draw
 from pooled import relative_error
 
 from agent_service.host import Host
+from agent_service.network.members import Roster
+from agent_service.network.neighbor import Neighbor
 from agent_service.problems.base import WHOLE, Source
-from agent_service.protocol.members import Roster
-from agent_service.protocol.neighbor import Neighbor
 from agent_service.work.iteration import Gossiped
 from peeropt.running.simulator import Simulation
 

@@ -43,6 +43,10 @@ class LocalCost(ABC):
         """The Hessian's diagonal. Override it where there can be many variables."""
         return np.diagonal(self.hessian(x)).copy()
 
+    def curvature(self, x: Vector) -> Any:
+        """The Hessian in its cheapest form: dense, scipy sparse, or a vector if it is diagonal."""
+        return self.hessian(x)
+
     def slope(self, x: Vector) -> tuple[float, Vector]:
         """Value and gradient. Override it where they share work."""
         return self.value(x), self.gradient(x)

@@ -9,8 +9,8 @@ from pydantic import BaseModel, Field
 
 from agent_service.assignment import Assignment
 from agent_service.errors import InputError
-from agent_service.protocol.members import Roster
-from agent_service.protocol.neighbor import added_link
+from agent_service.network.members import Roster
+from agent_service.network.neighbor import added_link
 from agent_service.service.failures import detail_of, why_refused, why_unreached
 from agent_service.service.runner import Runner
 from agent_service.service.schemas import Terms

@@ -3,7 +3,7 @@
 from pydantic import BaseModel, Field
 
 from agent_service.errors import InputError, listing
-from agent_service.protocol.faults import Fault
+from agent_service.network.faults import Fault
 from agent_service.service.schemas import Id, ScheduledFault
 from agent_service.settings import Json, shown_id
 

@@ -17,7 +17,7 @@ from pydantic import BaseModel, Field
 
 from agent_service.errors import BusyError, InputError
 from agent_service.host import Host
-from agent_service.protocol.neighbor import added_link
+from agent_service.network.neighbor import added_link
 from agent_service.service import restarting
 from agent_service.service.failures import why_refused, why_unreached
 from agent_service.service.identity import Claim, Identity, TwinError, settle

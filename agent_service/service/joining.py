@@ -15,7 +15,7 @@ from pydantic import Field
 
 from agent_service.errors import BusyError, InputError
 from agent_service.host import Host
-from agent_service.protocol.neighbor import added_link
+from agent_service.network.neighbor import added_link
 from agent_service.service import greetings, schemas
 from agent_service.service.failures import detail_of
 from agent_service.service.identity import Claim, settle

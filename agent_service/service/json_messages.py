@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import Field, ValidationError, model_validator
 
 from agent_service.errors import MessageError
-from agent_service.protocol import wire
+from agent_service.network import wire
 from agent_service.settings import AgentId, Settings, explain
 
 _Wide = Annotated[int, Field(ge=0, lt=2**53)]

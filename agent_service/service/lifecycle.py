@@ -7,7 +7,7 @@ import socket
 from collections.abc import Awaitable, Callable, Sequence
 
 from agent_service.errors import InputError
-from agent_service.protocol.members import Roster
+from agent_service.network.members import Roster
 from agent_service.service import enrolment
 from agent_service.service.access import Guard
 from agent_service.service.contacts import Contacts

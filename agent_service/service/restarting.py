@@ -18,8 +18,8 @@ from pydantic import BaseModel, Field
 from agent_service.assignment import Assignment, Start, Stop
 from agent_service.errors import BusyError, InputError
 from agent_service.host import Host
+from agent_service.network.link import Link
 from agent_service.problems.base import Site
-from agent_service.protocol.link import Link
 from agent_service.service.failures import detail_of
 from agent_service.service.runner import Runner
 from agent_service.service.runners import Ready

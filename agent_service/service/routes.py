@@ -9,7 +9,7 @@ from fastapi.responses import PlainTextResponse
 
 from agent_service.errors import BusyError, InputError, MessageError, listing
 from agent_service.host import Host
-from agent_service.protocol.faults import Fault
+from agent_service.network.faults import Fault
 from agent_service.service import (
     fault_scope,
     greetings,

@@ -5,7 +5,7 @@ from typing import Literal
 from pydantic import BaseModel, Field
 
 from agent_service.assignment import Assignment
-from agent_service.protocol.faults import Fault
+from agent_service.network.faults import Fault
 from agent_service.service.identity import Claim
 from agent_service.settings import AgentId, Json, Settings
 

@@ -16,7 +16,7 @@ from websockets.asyncio.client import ClientConnection, connect
 from websockets.exceptions import InvalidStatus, WebSocketException
 from websockets.protocol import OPEN
 
-from agent_service.protocol.link import Link, Port
+from agent_service.network.link import Link, Port
 from agent_service.service.access import Access
 from agent_service.service.frames import binary_frame, draw_masks
 

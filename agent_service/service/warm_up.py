@@ -9,10 +9,10 @@ from agent_service.assignment import Assignment, Stop
 from agent_service.errors import InputError
 from agent_service.host import Host
 from agent_service.methods import choose_method
+from agent_service.network.neighbor import Neighbor
+from agent_service.network.tree import FIRST
 from agent_service.problems import parse_problem
 from agent_service.problems.base import WHOLE, Source
-from agent_service.protocol.neighbor import Neighbor
-from agent_service.protocol.tree import FIRST
 from agent_service.settings import Json
 
 _PAIR = {"0": ["1"], "1": ["0"]}

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from agent_service.protocol.members import Roster, fingerprint
+from agent_service.network.members import Roster, fingerprint
 from agent_service.stopping import Verdict
 from agent_service.supervisor.board import Board, Procedure, Troubled
 from agent_service.supervisor.procedures import supervise

@@ -8,16 +8,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from agent_service.errors import InputError, NotFiniteError
+from agent_service.exchange.gossip import Gossip
+from agent_service.exchange.relay import Relay, Total
+from agent_service.exchange.rounds import Rounds
+from agent_service.exchange.schedule import Layout, Schedule
+from agent_service.exchange.sums import Sums
 from agent_service.methods.base import Heard, Method, TrackingMethod
+from agent_service.network.link import Link, Port
 from agent_service.numerics.arrays import Vector, all_finite
 from agent_service.numerics.local_model import norm
 from agent_service.problems.base import WHOLE
-from agent_service.protocol.gossip import Gossip
-from agent_service.protocol.link import Link, Port
-from agent_service.protocol.relay import Relay, Total
-from agent_service.protocol.rounds import Rounds
-from agent_service.protocol.schedule import Layout, Schedule
-from agent_service.protocol.sums import Sums
 
 _FAR = 1e100  # An iterate beyond this has diverged.
 _NOT_FINITE = "its iterate, or its cost's derivatives there, are not finite"

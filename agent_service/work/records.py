@@ -14,11 +14,11 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 from agent_service.errors import InputError
+from agent_service.network.tree import Count
 from agent_service.numerics.arrays import NOTHING
 from agent_service.numerics.packing import Array
 from agent_service.problems.base import Site
 from agent_service.problems.evaluation import Query, Sample, Totals
-from agent_service.protocol.tree import Count
 from agent_service.settings import Json
 from agent_service.stopping import Verdict
 from agent_service.stopping.localized import Gauges

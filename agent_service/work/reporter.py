@@ -6,12 +6,12 @@ from functools import partial
 
 from pydantic_core import to_json
 
+from agent_service.exchange.allreduce import Reduction, from_parent, tell
+from agent_service.network import wire
+from agent_service.network.link import Link
+from agent_service.network.members import fingerprint
+from agent_service.network.tree import Tree
 from agent_service.numerics.arrays import Vector
-from agent_service.protocol import wire
-from agent_service.protocol.allreduce import Reduction, from_parent, tell
-from agent_service.protocol.link import Link
-from agent_service.protocol.members import fingerprint
-from agent_service.protocol.tree import Tree
 from agent_service.stopping import Verdict
 from agent_service.work.answers import answer
 from agent_service.work.iteration import Relayed

@@ -9,15 +9,15 @@ import numpy as np
 
 from agent_service.assignment import Assignment
 from agent_service.errors import InputError
+from agent_service.exchange.schedule import Schedule
 from agent_service.limits import DENSE_VARIABLES, MAX_VARIABLES
 from agent_service.methods import Choice
 from agent_service.methods.base import Context, Guide, Method, TrackingMethod
+from agent_service.network.link import Link, Port
+from agent_service.network.members import fingerprint
 from agent_service.numerics.arrays import NOTHING, Matrix, Vector, unpack
 from agent_service.problems.base import Model, Site
 from agent_service.problems.evaluation import Sample
-from agent_service.protocol.link import Link, Port
-from agent_service.protocol.members import fingerprint
-from agent_service.protocol.schedule import Schedule
 from agent_service.stopping.localized import Gauge
 from agent_service.work.history import History
 from agent_service.work.iteration import Gossiped, InRounds, Iteration, Relayed, Terms

@@ -7,7 +7,7 @@ import re
 from argparse import ArgumentParser, Namespace
 
 from agent_service.errors import InputError, listing, named, printable
-from agent_service.protocol.faults import KINDS, Fault
+from agent_service.network.faults import KINDS, Fault
 from agent_service.service import event_loop
 from agent_service.settings import Json, parse
 from peeropt.cli.options import access_from, add_access

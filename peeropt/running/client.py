@@ -11,7 +11,7 @@ from typing import Any, Self
 import httpx
 
 from agent_service.errors import InputError, listing
-from agent_service.protocol.faults import Fault
+from agent_service.network.faults import Fault
 from agent_service.service.access import Access, base_url
 from agent_service.service.failures import detail_of, why_late, why_refused, why_unreached
 from agent_service.settings import Json

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 
 from agent_service.errors import listing, named
-from agent_service.protocol.faults import Fault
+from agent_service.network.faults import Fault
 from agent_service.settings import Json
 
 States = Mapping[str, Json | None]  # None for an agent that does not answer.

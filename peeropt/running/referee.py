@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from agent_service.errors import listing
-from agent_service.protocol.faults import Fault
+from agent_service.network.faults import Fault
 from agent_service.settings import Json
 from peeropt.running.picture import Picture, States
 from peeropt.running.setup import Setup

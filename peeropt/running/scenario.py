@@ -15,7 +15,7 @@ from agent_service.assignment import Stop
 from agent_service.data.tables import read_text
 from agent_service.errors import InputError
 from agent_service.limits import MAX_FAULTS
-from agent_service.protocol.faults import Fault
+from agent_service.network.faults import Fault
 from agent_service.settings import Json, Settings, parse
 from coordinator.network import NetworkSettings
 

@@ -8,10 +8,10 @@ from typing import Any
 from agent_service.assignment import Assignment, Stop
 from agent_service.errors import InputError
 from agent_service.methods import Choice, choose_method
+from agent_service.network.faults import Fault
 from agent_service.plugins import load_module, load_object
 from agent_service.problems import parse_problem
 from agent_service.problems.base import Layout, Problem, Source
-from agent_service.protocol.faults import Fault
 from agent_service.settings import parse
 from coordinator.network import Network, build_network
 from coordinator.plan import plan

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from contextlib import suppress
 
 from agent_service.errors import InputError, listing
-from agent_service.protocol.faults import Fault
+from agent_service.network.faults import Fault
 from agent_service.settings import Json
 from peeropt.running.client import Client
 from peeropt.running.picture import States

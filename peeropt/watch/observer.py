@@ -7,7 +7,7 @@ import asyncio
 import time
 
 from agent_service.errors import InputError, listing
-from agent_service.protocol.faults import Fault
+from agent_service.network.faults import Fault
 from agent_service.settings import Json
 from peeropt.running.fetch import read_result
 from peeropt.watch.layout import halves

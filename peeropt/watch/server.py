@@ -9,7 +9,7 @@ from pathlib import Path
 from fastapi import FastAPI, HTTPException, Response
 from pydantic_core import to_json
 
-from agent_service.protocol.faults import Fault
+from agent_service.network.faults import Fault
 from agent_service.service.access import OPEN_PATHS, Access, Guard, base_url
 from agent_service.service.schemas import Health
 from agent_service.service.serving import new_app, serve

@@ -7,7 +7,7 @@ from pooled import KINDS, Sites, pooled_optimum, relative_error
 from scipy.optimize import NonlinearConstraint
 
 import peeropt
-from agent_service.protocol import wire
+from agent_service.network import wire
 
 
 @pytest.mark.parametrize("kind", KINDS)

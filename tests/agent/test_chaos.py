@@ -1,7 +1,7 @@
 import chaos
 import pytest
 
-from agent_service.protocol.shares import Holding
+from agent_service.exchange.shares import Holding
 
 
 @pytest.mark.parametrize("seed", range(60))

@@ -7,7 +7,7 @@ from networks import simulation
 from pooled import Sites, relative_error
 
 import peeropt
-from agent_service.protocol.faults import Fault
+from agent_service.network.faults import Fault
 from agent_service.stopping import StoppingTest
 
 

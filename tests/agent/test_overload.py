@@ -5,7 +5,7 @@ import gc
 import pytest
 
 import peeropt
-from agent_service.protocol.liveness import TIMEOUT_S
+from agent_service.network.liveness import TIMEOUT_S
 from peeropt.running.setup import prepare
 from peeropt.running.simulator import Simulation
 

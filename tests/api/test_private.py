@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import LinearConstraint
 
 import peeropt
-from agent_service.protocol import wire
+from agent_service.network import wire
 from peeropt import Cost, InputError, Scenario
 from peeropt.running.setup import prepare
 from peeropt.running.simulator import Simulation

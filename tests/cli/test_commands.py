@@ -12,7 +12,7 @@ from pooled import Sites, relative_error
 
 import peeropt
 from agent_service.methods import BUILT_IN as METHODS
-from agent_service.protocol.faults import Fault
+from agent_service.network.faults import Fault
 from peeropt.cli import main
 from peeropt.running.scenario import BUILT_IN
 

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import peeropt
-from agent_service.protocol import wire
+from agent_service.network import wire
 from peeropt.cli import main
 
 FAULTS = [

@@ -5,8 +5,8 @@ import pytest
 from scipy.optimize import minimize
 
 import peeropt
+from agent_service.network import wire
 from agent_service.problems.tracking.scene import Scene
-from agent_service.protocol import wire
 from peeropt.running.setup import prepare
 from peeropt.running.simulator import Simulation
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from bench import Bench, Node, neighbors_of
 
-from agent_service.protocol import wire
-from agent_service.protocol.liveness import TIMEOUT_S
+from agent_service.network import wire
+from agent_service.network.liveness import TIMEOUT_S
 
 
 @pytest.fixture

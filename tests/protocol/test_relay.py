@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from bench import Bench, Node, neighbors_of
 
-from agent_service.protocol import wire
-from agent_service.protocol.relay import Relay
-from agent_service.protocol.schedule import Layout
-from agent_service.protocol.sums import Sums, with_z
+from agent_service.exchange.relay import Relay
+from agent_service.exchange.schedule import Layout
+from agent_service.exchange.sums import Sums, with_z
+from agent_service.network import wire
 
 TREE = "ab bc ad"
 DEPTHS = {"a": 0, "b": 1, "c": 2, "d": 1}

@@ -3,9 +3,9 @@
 import pytest
 from bench import Bench, Node, neighbors_of
 
+from agent_service.network.liveness import TIMEOUT_S
+from agent_service.network.tree import FIRST, GRACE_S, NO_TREE, Place, Tree
 from agent_service.numerics.packing import load
-from agent_service.protocol.liveness import TIMEOUT_S
-from agent_service.protocol.tree import FIRST, GRACE_S, NO_TREE, Place, Tree
 
 RING, PLACES = "ab bc cd de ea", "ab bc ae ed"
 DEPTHS = {"a": 0, "b": 1, "c": 2, "d": 2, "e": 1}

@@ -10,7 +10,7 @@ from networks import simulation
 from pooled import Sites
 
 from agent_service.errors import MessageError, StrangerError
-from agent_service.protocol import wire
+from agent_service.network import wire
 from agent_service.service.json_messages import from_json
 
 ROUTE = ("r", "a", "b")

@@ -5,7 +5,7 @@ from networks import scenario, worst_error
 from pooled import Sites
 
 import peeropt
-from agent_service.protocol.liveness import TIMEOUT_S
+from agent_service.network.liveness import TIMEOUT_S
 from peeropt.running.local import crowding
 from peeropt.running.local.order import Order
 from peeropt.running.setup import prepare

@@ -10,7 +10,7 @@ from pooled import Sites, pooled_optimum, relative_error
 from ranging import distances, write_ranges
 
 import peeropt
-from agent_service.protocol.faults import Fault
+from agent_service.network.faults import Fault
 from peeropt.running.setup import prepare
 from peeropt.running.simulator import Simulation
 

@@ -18,7 +18,7 @@ from typing import IO, Any
 import cloudpickle
 
 from agent_service.errors import InputError, listing
-from agent_service.protocol.faults import Fault
+from agent_service.network.faults import Fault
 from agent_service.service.access import Access
 from agent_service.settings import Json, parse
 from peeropt.results.result import Result

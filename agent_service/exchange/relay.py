@@ -16,12 +16,12 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+from agent_service.exchange.schedule import Schedule
+from agent_service.exchange.sums import CHANGED, LAST, LATE, WAVE, Lane, Sums
+from agent_service.network import wire
+from agent_service.network.link import Link, Port
+from agent_service.network.wire import Payload
 from agent_service.numerics.arrays import Vector
-from agent_service.protocol import wire
-from agent_service.protocol.link import Link, Port
-from agent_service.protocol.schedule import Schedule
-from agent_service.protocol.sums import CHANGED, LAST, LATE, WAVE, Lane, Sums
-from agent_service.protocol.wire import Payload
 
 # The wait for children, in round trips for each level of the tree below. One is what sums take.
 # So the parent of a late agent gives up first, and the rest of the tree stays in step.

@@ -9,11 +9,11 @@ import math
 from dataclasses import dataclass, field
 from typing import Any
 
-from agent_service.protocol import wire
-from agent_service.protocol.acks import WINDOW, Receipts, RoundTrip, covers
-from agent_service.protocol.liveness import DOWN_PROBE_S, Liveness
-from agent_service.protocol.neighbor import Neighbor
-from agent_service.protocol.wire import Envelope, Payload
+from agent_service.network import wire
+from agent_service.network.acks import WINDOW, Receipts, RoundTrip, covers
+from agent_service.network.liveness import DOWN_PROBE_S, Liveness
+from agent_service.network.neighbor import Neighbor
+from agent_service.network.wire import Envelope, Payload
 from agent_service.settings import Json, shown_id
 
 HEARTBEAT_S = 1.0

@@ -7,7 +7,7 @@ from itertools import count
 
 from agent_service.errors import InputError
 from agent_service.limits import MAX_FAULTS
-from agent_service.protocol.faults import ON_MESSAGES, Fault
+from agent_service.network.faults import ON_MESSAGES, Fault
 
 _REORDER_S = 0.01  # A reordered message is held back for up to this long.
 MOST_DELAYED = 10_000  # Messages; past this, more are lost.

@@ -14,11 +14,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from agent_service.errors import MessageError
+from agent_service.exchange.schedule import Layout
+from agent_service.network import wire
+from agent_service.network.link import Link
+from agent_service.network.wire import Payload
 from agent_service.numerics.arrays import Indices, Matrix, Vector, kernel
-from agent_service.protocol import wire
-from agent_service.protocol.link import Link
-from agent_service.protocol.schedule import Layout
-from agent_service.protocol.wire import Payload
 
 # After y and z a message has five more numbers. Three are summed like them: the caller's own, the
 # late neighbors, and the agents at which one has just become or ceased to be late. Then come the

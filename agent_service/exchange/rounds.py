@@ -11,11 +11,11 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from agent_service.errors import MessageError
+from agent_service.exchange.schedule import Layout, Schedule
+from agent_service.network import wire
+from agent_service.network.link import Link
+from agent_service.network.wire import Payload
 from agent_service.numerics.arrays import NOTHING, Indices, Vector
-from agent_service.protocol import wire
-from agent_service.protocol.link import Link
-from agent_service.protocol.schedule import Layout, Schedule
-from agent_service.protocol.wire import Payload
 
 # Given the weighted mean of a round's messages, and each neighbor's: the next message, if any.
 Update = Callable[[Vector, dict[str, Vector]], Vector | None]

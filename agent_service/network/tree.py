@@ -17,11 +17,11 @@ from typing import Annotated, Literal, NamedTuple
 
 from pydantic import Field
 
+from agent_service.network import wire
+from agent_service.network.link import Link, Port
+from agent_service.network.liveness import TIMEOUT_S
+from agent_service.network.members import fingerprint
 from agent_service.numerics.packing import dump
-from agent_service.protocol import wire
-from agent_service.protocol.link import Link, Port
-from agent_service.protocol.liveness import TIMEOUT_S
-from agent_service.protocol.members import fingerprint
 
 Count = Annotated[int, Field(ge=0, lt=2**62)]
 TreeId = tuple[Count, str, Count]  # number, root, the root's incarnation; the greatest wins

@@ -8,10 +8,10 @@ from collections.abc import Callable
 from functools import reduce
 from typing import Any, Generic, NamedTuple, TypeVar
 
+from agent_service.network.link import Link
+from agent_service.network.tree import Tree
+from agent_service.network.wire import Payload
 from agent_service.numerics.packing import dump
-from agent_service.protocol.link import Link
-from agent_service.protocol.tree import Tree
-from agent_service.protocol.wire import Payload
 
 _Record = TypeVar("_Record")
 

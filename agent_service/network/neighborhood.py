@@ -4,10 +4,10 @@ import math
 from collections.abc import Iterable
 
 from agent_service.errors import StrangerError
-from agent_service.protocol.link import Link, Port
-from agent_service.protocol.members import Roster
-from agent_service.protocol.neighbor import Neighbor
-from agent_service.protocol.wire import Route
+from agent_service.network.link import Link, Port
+from agent_service.network.members import Roster
+from agent_service.network.neighbor import Neighbor
+from agent_service.network.wire import Route
 
 
 class Neighborhood:

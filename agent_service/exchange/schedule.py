@@ -9,10 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from agent_service.errors import MessageError
+from agent_service.network import wire
+from agent_service.network.link import Link
+from agent_service.network.wire import Payload
 from agent_service.numerics.arrays import Indices, Vector
-from agent_service.protocol import wire
-from agent_service.protocol.link import Link
-from agent_service.protocol.wire import Payload
 
 
 class Schedule(ABC):

@@ -12,12 +12,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from agent_service.errors import MessageError
+from agent_service.exchange.schedule import Layout, Schedule
+from agent_service.exchange.shares import Holding, check_weights
+from agent_service.network import wire
+from agent_service.network.link import Link
+from agent_service.network.wire import Payload
 from agent_service.numerics.arrays import NOTHING, Indices, Vector
-from agent_service.protocol import wire
-from agent_service.protocol.link import Link
-from agent_service.protocol.schedule import Layout, Schedule
-from agent_service.protocol.shares import Holding, check_weights
-from agent_service.protocol.wire import Payload
 
 # An agent that is lighter than this pushes nothing more until it has been given some, which
 # evens out an unbalanced digraph. Someone always weighs at least 1, so the network cannot jam.

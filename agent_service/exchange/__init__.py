@@ -1,0 +1,1 @@
+"""The ways in which agents trade numbers over their links, whatever those numbers mean."""

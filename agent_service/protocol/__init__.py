@@ -1,1 +1,0 @@
-"""How agents talk: messages, links, members and sums. It knows no optimization."""
