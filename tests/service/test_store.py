@@ -1,3 +1,4 @@
+import json
 import shutil
 from pathlib import Path
 
@@ -8,7 +9,9 @@ from agent_service.host import Host
 from agent_service.problems.base import Source
 from agent_service.service.store import Store
 
+# As the first release wrote it, and the second. Never write these again.
 VERSION_1 = Path(__file__).with_name("agent-v1.json")
+RESTARTED = Path(__file__).with_name("agent-v1-restarted.json")
 
 
 @pytest.fixture
@@ -50,3 +53,31 @@ def test_a_version_1_state_is_at_its_first_start_and_is_saved_without_loss(store
     assert saved.assignment.run_and_start == "5eed0001"
     store.save(saved)
     assert store.load() == saved
+
+
+def holds(whole, part):
+    """Whether all that is in `part` is in `whole` too, at any depth."""
+    if isinstance(part, dict):
+        return all(key in whole and holds(whole[key], part[key]) for key in part)
+    if isinstance(part, list):
+        return len(whole) == len(part) and all(map(holds, whole, part))
+    return whole == part
+
+
+@pytest.mark.parametrize("sample", [VERSION_1, RESTARTED])
+def test_nothing_of_a_released_state_is_lost(tmp_path, sample):
+    shutil.copy(sample, tmp_path / "agent.json")
+    written = json.loads(sample.read_text())
+    assert holds(Store(tmp_path).load().model_dump(mode="json"), written)
+
+
+def test_a_state_with_a_restart_a_joiner_and_a_removal_resumes(tmp_path):
+    shutil.copy(RESTARTED, tmp_path / "agent.json")
+    (rows := tmp_path / "b.csv").write_text("u,v,w,y\n1,2,3,4\n2,3,5,1\n4,1,1,2\n")
+    saved = Store(tmp_path).load()
+    host = Host(saved.assignment, Source(rows), 20.0, 1, saved.bookmark, saved.changes)
+    state = host.state(20.0)
+    assert (state["method"], state["start"], state["removed"]) == ("nrc", 1, ["d"])
+    assert host.agent.roster.members() == ["a", "b", "c", "y"]
+    assert [link["id"] for link in state["neighbors"]] == ["a", "d", "y"]
+    assert saved.assignment.run_and_start == "fdf0040e/1/f3186767"
