@@ -1,6 +1,7 @@
 """The one vocabulary of faults: scenario files, the simulator, REST and the command line."""
 
 import math
+import random
 from typing import Annotated, Any, Literal, Self, get_args
 
 from pydantic import Field, model_validator
@@ -11,19 +12,21 @@ from agent_service.settings import AgentId, Settings
 
 Kind = Literal[
     "loss", "duplicate", "reorder", "corrupt", "delay", "bandwidth",
-    "slow", "partition", "pause", "crash", "leave",
+    "slow", "partition", "pause", "crash", "churn", "leave",
 ]  # fmt: skip
 KINDS = get_args(Kind)
 ON_MESSAGES = ("loss", "duplicate", "reorder", "corrupt", "delay", "bandwidth")
 
-# The keys that each kind takes beside `agents` and the times. The first is required.
+# The keys that each kind takes beside `agents` and the times. All but `_OPTIONAL` are required.
 _KEYS = {
     **dict.fromkeys(("loss", "duplicate", "reorder", "corrupt"), ("probability", "to")),
     "delay": ("ms", "jitter_ms", "to"),
     "bandwidth": ("kbit_s", "to"),
     "slow": ("factor",),
     "partition": ("groups",),
+    "churn": ("share", "down_s"),
 }
+_OPTIONAL = ("to", "jitter_ms")
 
 _Group = Annotated[list[AgentId], Field(min_length=1, max_length=MAX_AGENTS)]
 
@@ -44,6 +47,10 @@ class Fault(Settings):
     groups: list[_Group] | None = Field(
         None, min_length=1, description="The sides. Agents left out form one more."
     )
+    share: float | None = Field(
+        None, ge=0, lt=1, description="The share of the time for which each agent is down."
+    )
+    down_s: float | None = Field(None, ge=0.01, le=1e9, description="The length of an outage.")
 
     @model_validator(mode="before")
     @classmethod
@@ -60,10 +67,10 @@ class Fault(Settings):
     @model_validator(mode="after")
     def _keys_fit_the_kind(self) -> Self:
         keys = _KEYS.get(self.kind, ())
-        if keys and getattr(self, keys[0]) is None:
-            raise ValueError(f"a {self.kind} fault needs `{keys[0]}`")
-        for key in ("to", "probability", "ms", "jitter_ms", "kbit_s", "factor", "groups"):
-            if key not in keys and getattr(self, key) is not None:
+        for key in dict.fromkeys(key for some in (keys, *_KEYS.values()) for key in some):
+            if getattr(self, key) is None and key in keys and key not in _OPTIONAL:
+                raise ValueError(f"a {self.kind} fault needs `{key}`")
+            if getattr(self, key) is not None and key not in keys:
                 raise ValueError(f"a {self.kind} fault takes no `{key}`")
         grouped = [agent for group in self.groups or () for agent in group]
         if len(set(grouped)) < len(grouped):
@@ -83,3 +90,22 @@ class Fault(Settings):
 
     def separates(self, first: str, second: str) -> bool:
         return any((first in group) != (second in group) for group in self.groups or ())
+
+    def outage(self, seed: str, now: float) -> tuple[float, float]:
+        """Under churn, the beginning and end of one agent's present outage, or else of its next.
+
+        The agent's time is cut into periods of `down_s / share`, from a random phase, and each
+        period has one outage at a random place. So the chance of being down is `share` at every
+        moment, and any outage is found without going through those before it.
+        """
+        if not (self.share and self.down_s and self.down_s < 1e18 * self.share):
+            return math.inf, math.inf
+        period_s = self.down_s / self.share
+        zero = self.start_s - period_s * random.Random(seed).random()
+        period = math.floor((now - zero) / period_s)
+        while True:
+            offset = (period_s - self.down_s) * random.Random(f"{seed} {period}").random()
+            begins = zero + period * period_s + offset
+            if begins + self.down_s > now:
+                return begins, begins + self.down_s
+            period += 1

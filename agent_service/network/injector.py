@@ -14,7 +14,8 @@ MOST_DELAYED = 10_000  # Messages; past this, more are lost.
 
 
 class Injector:
-    """`faults` are by id, with `start_s` on the run's clock. `kinds` are of those that act now."""
+    """`faults` are by id, with `start_s` on the run's clock. `kinds` are of those that act now,
+    and during an outage of a churn they include `crash`."""
 
     def __init__(self, agent: str, seed: int) -> None:
         self.faults: dict[int, Fault] = {}
@@ -22,7 +23,8 @@ class Injector:
         self.kinds: set[str] = set()
         self.due = math.inf  # When a fault next begins or ends.
         self.delayed: list[tuple[float, int, str, bytes]] = []  # A heap, by the time to go on.
-        self._agent, self._random = agent, random.Random(f"{seed} {agent}")
+        self._agent, self._seed = agent, f"{seed} {agent}"
+        self._random = random.Random(self._seed)
         self._ids, self._order = count(1), count()
         self._free_at: dict[str, float] = {}  # When each slow link's queue will be empty.
 
@@ -41,10 +43,18 @@ class Injector:
     def update(self, now: float) -> None:
         """Find which faults act now, and set `due`."""
         self.faults = {number: f for number, f in self.faults.items() if f.end_s > now}
-        mine = [fault for fault in self.faults.values() if fault.acts_on(self._agent)]
-        self.acting = [fault for fault in mine if fault.start_s <= now]
-        self.kinds = {fault.kind for fault in self.acting}
         moments = [time for fault in self.faults.values() for time in (fault.start_s, fault.end_s)]
+        self.acting, self.kinds = [], set()
+        for number, fault in self.faults.items():
+            if fault.start_s > now or not fault.acts_on(self._agent):
+                continue
+            self.kinds.add(fault.kind)
+            if fault.kind == "churn":
+                moments += (outage := fault.outage(f"{self._seed} {number}", now))
+                if outage[0] > now:
+                    continue
+                self.kinds.add("crash")
+            self.acting.append(fault)
         self.due = min((time for time in moments if time > now), default=math.inf)
 
     def cuts_off(self, other: str) -> bool:

@@ -24,6 +24,9 @@ export function setUpFaults(onSelect, onChange) {
     crash: () => add({ kind: "crash", agents: [picked.agent] }),
     loss: () => amount("percent", (value) => ({ kind: "loss", probability: value / 100, ...scope() })),
     delay: () => amount("ms", (ms) => ({ kind: "delay", ms, ...scope() })),
+    churn: () => byId("down").reportValidity() && amount("share", (value) => ({
+      kind: "churn", share: value / 100, down_s: byId("down").valueAsNumber, agents: picked.agent && [picked.agent],
+    })),
   };
   for (const [id, action] of Object.entries(actions)) byId(id).addEventListener("click", action);
 }
@@ -95,13 +98,14 @@ function entry(fault) {
   return html("li", {}, html("span", {}, words), html("span", { class: "note" }), end);
 }
 
-function describe({ kind, agents, to, probability, ms, jitter_ms, factor, groups, kbit_s }) {
+function describe({ kind, agents, to, probability, ms, jitter_ms, factor, groups, kbit_s, share, down_s }) {
   const name = (ids) => (ids ? `${ids.length > 1 ? "agents" : "agent"} ${listing(ids)}` : "all agents");
   if (kind === "partition") {
     const sides = groups.map((group) => (group.length > 5 ? plural(group.length, "agent") : name(group)));
     return `Split: ${[...sides, ...(sides.length > 1 ? [] : ["the rest"])].join(" | ")}`;
   }
   if (kind === "slow") return `Slowed ${number(factor)} times: ${name(agents)}`;
+  if (kind === "churn") return `Down ${number(100 * share)}% of the time, ${number(down_s)} s each: ${name(agents)}`;
   if (kind in ON_AGENTS) return `${ON_AGENTS[kind]}: ${name(agents)}`;
   const isLink = agents?.length === 2 && to?.length === 2 && agents.every((id) => to.includes(id));
   const link = isLink && `link ${agents.join(" – ")}`;
