@@ -14,7 +14,7 @@ from peeropt.cli.options import access_from, add_access
 from peeropt.cli.tables import print_table
 from peeropt.running.advice import on_unseen_parts
 from peeropt.running.client import Client
-from peeropt.running.overview import overview
+from peeropt.running.overview import overview, shown_status
 from peeropt.running.picture import Picture, States
 
 # Help for the keys of a fault whose own description does not stand alone.
@@ -101,8 +101,9 @@ async def _operate(args: Namespace) -> int:
 
 async def _fault(client: Client, args: Namespace) -> None:
     if args.kind == "heal":
-        await client.heal(args.agents)
-        print("Healed.")
+        healed = await client.heal(args.agents)
+        late = healed.shortfall()
+        print(f"Healed at {listing(healed.given)}. {late}" if late else "Healed.")
     elif args.kind == "list":
         for agent, faults in (await client.command("GET", "/v1/faults", args.agents)).items():
             for fault in faults:
@@ -112,7 +113,9 @@ async def _fault(client: Client, args: Namespace) -> None:
         fault = parse(Fault, keys, "fault")
         if fault.kind == "leave" and fault.agents is None:
             raise InputError("say which agents leave, with --agents")
-        print(f"Added the {fault.kind} fault at {listing(await client.inject(fault))}.")
+        added = await client.inject(fault)
+        where = f"at {listing(added.given)}. {added.shortfall()}"
+        print(f"Added the {fault.kind} fault {where}".strip())
 
 
 async def _reload(client: Client, agents: list[str]) -> None:
@@ -149,7 +152,7 @@ def _status(client: Client, states: States, as_json: bool) -> int:
     rows = [
         (
             state["id"],
-            state["status"],
+            shown_status(state["status"], summary),
             listing((n["id"] for n in state.get("neighbors", ()) if n["health"] == "down"), 4),
             ",".join(state.get("faults", ())),
             state.get("updates"),

@@ -6,11 +6,12 @@ import asyncio
 import time
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
+from dataclasses import dataclass, field
 from typing import Any, Self
 
 import httpx
 
-from agent_service.errors import InputError, listing
+from agent_service.errors import InputError, listing, named
 from agent_service.network.faults import Fault
 from agent_service.service.access import Access, base_url
 from agent_service.service.failures import detail_of, why_late, why_refused, why_unreached
@@ -22,14 +23,38 @@ _CHECKING_S = 330.0  # For a restart or a reload, which may compile kernels and 
 _QUIET_S = 5.0  # Once no agent has given its state for this long, the rest count as silent.
 _LONGEST_READ_S = 60.0  # For one state, however many others come meanwhile.
 _FOLLOWING_S = 10.0  # For the agents that agreed to a restart to begin it.
+_MOST_REASONS = 4
 
 
 def is_from(agent: str, state: Json | None, run: str | None) -> bool:
     """An address may have passed to another agent, another run or another program."""
     if not state or "status" not in state:
         return False
-    named = str(state.get("id")) == agent and run in (None, state.get("run"))
-    return named or state["status"] == "starting"
+    is_named = str(state.get("id")) == agent and run in (None, state.get("run"))
+    return is_named or state["status"] == "starting"
+
+
+@dataclass
+class Replies:
+    """What came of one request to several agents. Each is in one of the three, by its id."""
+
+    given: dict[str, Any] = field(default_factory=dict)
+    refused: dict[str, str] = field(default_factory=dict)  # With the reason.
+    silent: list[str] = field(default_factory=list)
+
+    def shortfall(self) -> str:
+        """Sentences on the agents that did not do as asked; empty if all did."""
+        by_reason: dict[str, list[str]] = {}
+        for agent, reason in self.refused.items():
+            by_reason.setdefault(reason.rstrip("."), []).append(agent)
+        sentences = [f"Not done at {named(some)}: {why}." for why, some in by_reason.items()]
+        late = [f"Not reached: {named(self.silent)}."] if self.silent else []
+        return " ".join([*sentences[:_MOST_REASONS], *late])
+
+
+def _raise_any_refusal(replies: Replies) -> None:
+    for agent, reason in replies.refused.items():
+        raise InputError(f"agent {agent} refused: {reason}")
 
 
 class Client:
@@ -129,9 +154,9 @@ class Client:
 
     async def _ask_their_coordinator(self, states: States) -> bool:
         """Look up agents to which no working link leads. True if any address was found."""
-        named = (state.get("coordinator") for state in states.values() if state)
+        theirs = (state.get("coordinator") for state in states.values() if state)
         knows_all = all(self.urls.values()) and not count_unseen(states)
-        if knows_all or (url := next(filter(None, named), self.url)) == self.url:
+        if knows_all or (url := next(filter(None, theirs), self.url)) == self.url:
             return False
         self._roll = (await self._get(url, "/v1/network") or {}).get("agents", [])
         listed = {str(one["id"]): one["url"] for one in self._roll if one["url"]}
@@ -207,25 +232,30 @@ class Client:
         found = await self._get(self.urls[agent], "/v1/history", params=params)
         return found or {"iterates": [], "surveys": []}
 
+    async def attempt(
+        self, method: str, path: str, agents: Iterable[str] | None = None, **options: Any
+    ) -> Replies:
+        """Send one request to each agent. Raises InputError if it is met by none."""
+        asked, replies = self._known(agents), Replies()
+        calls = (self._send(method, self.urls[agent], path, **options) for agent in asked)
+        for agent, reply in zip(asked, await asyncio.gather(*calls), strict=True):
+            if reply is None or reply.status_code == 409:
+                replies.silent.append(agent)
+            elif reply.is_success:
+                replies.given[agent] = reply.json() if reply.content else None
+            else:
+                replies.refused[agent] = detail_of(reply)
+        if asked and not replies.given:
+            _raise_any_refusal(replies)
+            raise self._no_answer(asked)
+        return replies
+
     async def command(
         self, method: str, path: str, agents: Iterable[str] | None = None, **options: Any
     ) -> dict[str, Any]:
-        """Send one request to each agent, and return the replies of those that answered.
-
-        Raises InputError if one refuses it, or none answers.
-        """
-        asked = self._known(agents)
-        calls = (self._send(method, self.urls[agent], path, **options) for agent in asked)
-        replies = {}
-        for agent, reply in zip(asked, await asyncio.gather(*calls), strict=True):
-            if reply is None or reply.status_code == 409:
-                continue
-            if not reply.is_success:
-                raise InputError(f"agent {agent} refused: {detail_of(reply)}")
-            replies[agent] = reply.json() if reply.content else None
-        if asked and not replies:
-            raise self._no_answer(asked)
-        return replies
+        """The replies of the agents that answer. Raises InputError if one refuses, or none does."""
+        _raise_any_refusal(replies := await self.attempt(method, path, agents, **options))
+        return replies.given
 
     def _known(self, agents: Iterable[str] | None) -> list[str]:
         """These agents, or by default all. Raises InputError if there is no such agent."""
@@ -239,15 +269,15 @@ class Client:
         cause = self.troubles()[agents[0]]
         return InputError(f"no answer from agent {listing(agents)}{cause and f': {cause}'}")
 
-    async def inject(self, fault: Fault) -> list[str]:
-        """Schedule a fault wherever it acts, and return the agents that took it."""
+    async def inject(self, fault: Fault, agents: Iterable[str] | None = None) -> Replies:
+        """Schedule a fault at these agents; by default, wherever it acts."""
         if unknown := sorted(fault.named() - self.urls.keys()):
             raise InputError(f"there is no agent {listing(unknown)}")
         body = fault.model_dump(exclude_none=True)
-        return list(await self.command("POST", "/v1/faults", fault.agents, json=body))
+        return await self.attempt("POST", "/v1/faults", agents or fault.agents, json=body)
 
-    async def heal(self, agents: Iterable[str] | None = None) -> None:
-        await self.command("DELETE", "/v1/faults", agents)
+    async def heal(self, agents: Iterable[str] | None = None) -> Replies:
+        return await self.attempt("DELETE", "/v1/faults", agents)
 
     async def reload(self, agents: Iterable[str]) -> list[str]:
         """Have them read their data again, and return those that did. Raises InputError."""

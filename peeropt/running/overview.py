@@ -31,3 +31,9 @@ def overview(states: States, troubles: Mapping[str, str] | None = None, url: str
         "groups": [[shown_id(agent) for agent in group] for group in groups],
         "agents": [s or {"id": shown_id(a), "status": "unreachable"} for a, s in states.items()],
     }
+
+
+def shown_status(status: str, summary: Json) -> str:
+    """An agent's own status, as it reads beside this `overview`. An agent cannot tell a dead
+    member from a split, but whoever sees all agents can."""
+    return "waiting" if status == "partitioned" and not summary["groups"] else status

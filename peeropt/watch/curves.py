@@ -2,6 +2,7 @@
 
 import csv
 import io
+import math
 from dataclasses import dataclass, field
 
 from agent_service.limits import MAX_HISTORY
@@ -10,6 +11,8 @@ from peeropt.running.client import Client
 
 _MOST_TRACKED = 240  # Points of a moving problem's curve: about two minutes of sweeps.
 _OVERLAP_S = 0.5  # Two agents note the same progress at most about this far apart.
+# An error is relative to the iterate, so it means nothing while that is still next to 0.
+_MEANINGLESS = 1e6
 _COLUMNS = (
     "start", "settings", "seconds", "updates", "residual", "disagreement", "objective",
     "tracking_error", "spread",
@@ -23,7 +26,7 @@ class Curve:
 
     start: int
     method: str = ""
-    faults: set[str] = field(default_factory=set)  # The kinds that were seen during it.
+    faults: dict[str, float] = field(default_factory=dict)  # When each kind began, by the run.
     points: list[Json] = field(default_factory=list)
     began_s: float | None = None  # On the run's clock.
 
@@ -33,9 +36,21 @@ class Curve:
             self.began_s = point["seconds"]
         return point | {"seconds": point["seconds"] - self.began_s}
 
-    @property
-    def settings(self) -> str:
-        return ", ".join([self.method, *sorted(self.faults)])
+    def settings(self, seconds: float) -> str:
+        """The method, and the faults that had begun by that time of this curve."""
+        now = (self.began_s or 0.0) + seconds
+        return ", ".join([self.method, *sorted(k for k, at in self.faults.items() if at <= now)])
+
+    def shown(self) -> Json:
+        """Each point has its own `settings`, so that no fault is blamed for what went before it."""
+        points: list[Json] = [
+            point | {"settings": self.settings(point["seconds"])} for point in self.points
+        ]
+        for point in points:
+            if (point.get("residual") or 0.0) < _MEANINGLESS:
+                break
+            point |= {"residual": None, "disagreement": None}
+        return {"settings": points[-1]["settings"] if points else self.method, "points": points}
 
 
 class Curves:
@@ -46,15 +61,18 @@ class Curves:
         self._current, self._previous = Curve(0), Curve(0)
         self._read_at: tuple = ()  # What the agent's state showed when its history was last read.
 
-    def follow(self, state: Json, faults: list[Json]) -> bool:
+    def follow(self, state: Json, faults: list[Json], step: float | None = None) -> bool:
         """Note the start that this brief state is of. False if it is an earlier one."""
         if state["start"] > self._current.start:
             self._previous = self._current if self._current.points else self._previous
             self._current, self._read_at = Curve(state["start"]), ()
         if state["start"] < self._current.start:
             return False
-        self._current.method = " by ".join(filter(None, (state["method"], state["mixing"])))
-        self._current.faults |= {fault["kind"] for fault in faults if not fault["starts_in_s"]}
+        method = " by ".join(filter(None, (state["method"], state["mixing"])))
+        self._current.method = f"{method}, step {step:g}" if step else method
+        begun = self._current.faults
+        for fault in (fault for fault in faults if not fault["starts_in_s"]):
+            begun[fault["kind"]] = min(begun.get(fault["kind"], math.inf), fault.get("start_s", 0))
         return True
 
     async def read_history(self, agent: str, state: Json) -> None:
@@ -76,13 +94,12 @@ class Curves:
     def shown(self) -> list[Json]:
         """The present curve, and then the previous one if there is one."""
         curves = [self._current, self._previous][: 1 + bool(self._previous.points)]
-        return [{"settings": curve.settings, "points": curve.points} for curve in curves]
+        return [curve.shown() for curve in curves]
 
     def as_csv(self) -> str:
         text = io.StringIO()
         writer = csv.DictWriter(text, _COLUMNS)
         writer.writeheader()
         for curve in (self._previous, self._current):
-            about = {"start": curve.start, "settings": curve.settings}
-            writer.writerows(about | point for point in curve.points)
+            writer.writerows({"start": curve.start} | point for point in curve.shown()["points"])
         return text.getvalue()

@@ -8,7 +8,7 @@ import time
 
 from agent_service.errors import InputError, listing
 from agent_service.network.faults import Fault
-from agent_service.settings import Json
+from agent_service.settings import Json, parse
 from peeropt.running.fetch import read_result
 from peeropt.watch.layout import halves
 from peeropt.watch.scout import Scout
@@ -87,21 +87,23 @@ class Observer:
             await asyncio.wait([self._renewal])
         await self._scout.close()
 
-    async def inject(self, fault: Fault) -> None:
+    async def inject(self, fault: Fault) -> str:
+        """This and the next two return a notice if they reached only some agents."""
         await self.snapshot()
-        await self._view.faults.add(fault)
-        self._fresh_until = 0.0
+        notice, self._fresh_until = await self._view.faults.add(fault), 0.0
+        return notice
 
-    async def split(self) -> None:
+    async def split(self, duration_s: float | None) -> str:
         await self.snapshot()
         if not (sides := halves(self._view.graph, self._view.places)):
             raise InputError("it takes two agents to split a network")
-        await self.inject(Fault(kind="partition", groups=sides))
+        keys = {"kind": "partition", "groups": sides, "duration_s": duration_s}
+        return await self.inject(parse(Fault, keys, ""))
 
-    async def heal(self, key: str | None) -> None:
+    async def heal(self, key: str | None) -> str:
         await self.snapshot()
-        await self._view.faults.end(key)
-        self._fresh_until = 0.0
+        notice, self._fresh_until = await self._view.faults.end(key), 0.0
+        return notice
 
     async def restart(self, changes: Json) -> None:
         """The agents forget their history, so the curve that is to be kept is read first."""

@@ -127,15 +127,20 @@ def _add_actions(app: FastAPI, observer: Observer) -> None:
         """Start over with changes such as `{"method.name": "next"}`, which the agents check."""
         await observer.restart(changes)
 
-    @app.post("/api/faults", status_code=204)
-    async def add_fault(fault: Fault) -> None:
-        await observer.inject(fault)
+    @app.post("/api/faults")
+    async def add_fault(fault: Fault) -> Response:
+        return _noticed(await observer.inject(fault))
 
-    @app.post("/api/split", status_code=204)
-    async def split() -> None:
-        await observer.split()
+    @app.post("/api/split")
+    async def split(duration_s: float | None = None) -> Response:
+        return _noticed(await observer.split(duration_s))
 
-    @app.delete("/api/faults", status_code=204)
-    async def heal(key: str | None = None) -> None:
+    @app.delete("/api/faults")
+    async def heal(key: str | None = None) -> Response:
         """End the listed fault with this key, or every fault."""
-        await observer.heal(key)
+        return _noticed(await observer.heal(key))
+
+
+def _noticed(notice: str) -> Response:
+    """The reply to an action, which has a body only if some agents were not reached."""
+    return _json({"notice": notice}) if notice else Response(status_code=204)

@@ -8,7 +8,7 @@ import networkx as nx
 from agent_service.errors import named
 from agent_service.settings import Json
 from peeropt.running.client import Client
-from peeropt.running.overview import overview
+from peeropt.running.overview import overview, shown_status
 from peeropt.running.picture import Picture, States
 from peeropt.watch.curves import Curves
 from peeropt.watch.estimates import Estimates
@@ -52,7 +52,8 @@ class RunView:
         )
         drawn, faults = picture(self._estimates.known(states), problem), self.faults.shown()
         measured = drawn.pop("measured", {}) if drawn else {}
-        if speaker and self.curves.follow(begun[speaker], faults["faults"]):
+        step = self._settings.shown and self._settings.shown["method"].get("step_size")
+        if speaker and self.curves.follow(begun[speaker], faults["faults"], step or None):
             if measured:
                 self.curves.add(begun[speaker], measured)
             elif not moving:
@@ -65,15 +66,15 @@ class RunView:
             "groups": [list(map(str, group)) for group in summary["groups"]],
             "facts": {name: spoken.get(name) for name in _FACTS} | _totals(self._last) | measured,
             "settings": self._settings.shown,
-            "agents": [self._agent(agent, state) for agent, state in states.items()],
+            "agents": [self._agent(agent, state, summary) for agent, state in states.items()],
             "links": describe_links(self.graph, begun),
             "curves": self.curves.shown(),
             "picture": drawn,
             **faults,
         }
 
-    def _agent(self, agent: str, state: Json | None) -> Json:
-        status = state["status"] if state else "unreachable"
+    def _agent(self, agent: str, state: Json | None, summary: Json) -> Json:
+        status = shown_status(state["status"], summary) if state else "unreachable"
         return {"id": agent, "at": self.places[agent], "status": status}
 
     async def _lay_out(self, states: States) -> None:
@@ -96,12 +97,16 @@ def _message(summary: Json, states: States, moving: bool) -> str:
     """Large groups are counted, not listed: the graph shows who is in them."""
     if moving and summary["status"] == "running":
         return _FOLLOWING
-    sizes = [len(group) for group in summary["groups"]]
-    if sum(sizes) <= _MOST_NAMED:
-        return summary["message"]
-    split = f"The network is split into {len(sizes)} groups; the largest has {max(sizes)} agents."
-    absent = Picture(states).absent
-    return f"{split} No word from {named(absent)}." if absent else split
+    sizes, seen = [len(group) for group in summary["groups"]], Picture(states)
+    message = summary["message"]
+    if sum(sizes) > _MOST_NAMED:
+        split = f"The network is split into {len(sizes)} groups; the largest has {max(sizes)}"
+        message = f"{split} agents. {seen.wait()}".strip()
+    down = [one for one in seen.absent if not (s := states[one]) or s["status"] == "crashed"]
+    if down and down == seen.absent:
+        words = f"A{named(down)[1:]} {'is' if len(down) == 1 else 'are'} down."
+        message = message.replace(f"No word from {named(down, 50)}.", words)
+    return message
 
 
 def _speaker(begun: dict[str, Json]) -> str | None:

@@ -46,6 +46,7 @@ class Ring:
         self.ids, self.run, self.urls, self.asked = ids, run, {}, Counter()
         self.fields = {agent: {} for agent in ids}  # Laid over an agent's state.
         self.problem, self.reload_s = {"kind": "logistic"}, 0.0
+        self.surveys = []
         self._services, self._access = services, Access(token)
         self.coordinator = self._serve({"/v1/network": self._roll})
         for agent in ids:
@@ -57,7 +58,7 @@ class Ring:
 
         routes = {
             "/v1/state": lambda: self._state(agent),
-            "/v1/history": lambda: {"iterates": [], "surveys": []},
+            "/v1/history": lambda: {"iterates": [], "surveys": self.surveys},
             "/v1/faults": faults,
             "/v1/run": lambda: {"problem": self.problem, "method": {"name": "auto"}, "stop": {}},
         }

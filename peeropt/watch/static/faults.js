@@ -17,7 +17,7 @@ export function setUpFaults(onSelect, onChange) {
   byId("pick-link").addEventListener("change", () => onSelect(picked.agent, chosen("pick-link")));
   const amount = (id, fault) => byId(id).reportValidity() && add(fault(byId(id).valueAsNumber));
   const actions = {
-    split: () => send("POST", "split"),
+    split: () => send("POST", duration() ? `split?duration_s=${duration()}` : "split"),
     heal: () => send("DELETE", "faults"),
     cut: () => add({ kind: "loss", probability: 1, ...scope() }),
     pause: () => add({ kind: "pause", agents: [picked.agent] }),
@@ -38,12 +38,20 @@ function scope() {
   return picked.agent === null ? {} : { agents: [picked.agent] };
 }
 
+const duration = () => Number(byId("duration").value) || null;
+
 function add(fault) {
-  send("POST", "faults", { ...fault, duration_s: Number(byId("duration").value) || null });
+  send("POST", "faults", { ...fault, duration_s: duration() });
 }
 
 async function send(method, route, body) {
-  await act(byId("faults-card"), method, route, body);
+  const notice = byId("faults-notice");
+  notice.hidden = true;
+  const reply = await act(byId("faults-card"), method, route, body);
+  if (reply?.status === 200) { // It reached only some agents.
+    setText(notice, (await reply.json()).notice);
+    notice.hidden = false;
+  }
   refresh();
 }
 
@@ -80,7 +88,7 @@ function offer(menu, all, ids, chosen, prefix) {
 
 function drawList(faults) {
   const list = byId("faults");
-  if (changed(list, faults.map((fault) => fault.key))) {
+  if (changed(list, faults.map((fault) => [fault.key, fault.agents]))) {
     const hadFocus = list.contains(document.activeElement);
     replace(list, faults.map(entry));
     if (hadFocus) (list.querySelector("button") ?? byId("heal")).focus();
@@ -102,7 +110,8 @@ function describe({ kind, agents, to, probability, ms, jitter_ms, factor, groups
   const name = (ids) => (ids ? `${ids.length > 1 ? "agents" : "agent"} ${listing(ids)}` : "all agents");
   if (kind === "partition") {
     const sides = groups.map((group) => (group.length > 5 ? plural(group.length, "agent") : name(group)));
-    return `Split: ${[...sides, ...(sides.length > 1 ? [] : ["the rest"])].join(" | ")}`;
+    const split = `Split: ${[...sides, ...(sides.length > 1 ? [] : ["the rest"])].join(" | ")}`;
+    return agents ? `${split}, at ${name(agents)} only` : split;
   }
   if (kind === "slow") return `Slowed ${number(factor)} times: ${name(agents)}`;
   if (kind === "churn") return `Down ${number(100 * share)}% of the time, ${number(down_s)} s each: ${name(agents)}`;
@@ -114,5 +123,7 @@ function describe({ kind, agents, to, probability, ms, jitter_ms, factor, groups
     delay: `Delay of ${number(ms)}${jitter_ms ? ` ± ${number(jitter_ms)}` : ""} ms`,
     bandwidth: `Bandwidth of ${number(kbit_s)} kbit/s`,
   }[kind] ?? `${ON_MESSAGES[kind]} of ${number(100 * probability)}%`;
-  return `${what}: ${link || (agents || to ? `from ${name(agents)} to ${name(to)}` : "every link")}`;
+  const others = agents?.length === 1 && to?.length > 1 ? to.filter((id) => id !== agents[0]) : to;
+  const way = `from ${name(agents)}${others ? ` to ${name(others)}` : ""}`;
+  return `${what}: ${link || (agents || to ? way : "every link")}`;
 }

@@ -40,7 +40,9 @@ async function inspect() {
   asking.add(agent);
   const state = await read(`agent?id=${encodeURIComponent(agent)}`).catch(() => null);
   asking.delete(agent);
-  if (agent === picked.agent) drawInspector(agent, state);
+  // The network's view of an agent knows a dead neighbor from a split, and its own does not.
+  const isWaiting = state?.status === "partitioned" && !network.groups.length;
+  if (agent === picked.agent) drawInspector(agent, isWaiting ? { ...state, status: "waiting" } : state);
 }
 
 function drawStatus(status, message) {

@@ -16,6 +16,7 @@ const MARKS = {
   partitioned: [DIAMOND, "M2-4-2 4"],
   stopped: [SQUARE, "M-4 0H4"],
   diverged: [TRIANGLE, "M0-3V1.5M0 5.5v.1"],
+  stalled: [TRIANGLE, "M0-2V3L3 5"],
   paused: [SQUARE, "M-2.5-3.5v7M2.5-3.5v7"],
   crashed: [SQUARE, CROSS],
   left: [CIRCLE, "M-4 0H4", "hollow"],

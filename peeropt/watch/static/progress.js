@@ -19,14 +19,12 @@ export function drawProgress(curves, moving) {
   if (!changed(drawing, curves, across, width, height)) return;
   setText(byId("progress-title"), moving ? "Tracking" : "Convergence");
   byId("across").parentElement.hidden = moving;
-  const lines = linesOf(curves, across, moving).filter(({ points }) => points.length);
+  const isTime = across === "seconds";
+  const { lines, stretches } = visible(linesOf(curves, across, moving), isTime && !moving);
   replace(byId("progress-legend"), lines.map(({ name, style }) => legendItem(line(-12, 0, 12, 0, `curve ${style}`), name)));
   if (!lines.length) return blank(drawing, "Nothing has been measured yet.");
   const box = { left: 44, right: width - 12, top: 8, bottom: height - 22 };
-  const points = lines.flatMap((one) => one.points);
-  const { y, grid } = logAxis(points.map(([, value]) => value), box);
-  const isTime = across === "seconds";
-  const stretches = isTime && !moving ? stretchesOf(lines) : [points.map(([at]) => at)];
+  const { y, grid } = logAxis(lines.flatMap(({ points }) => points.map(([, value]) => value)), box);
   const weights = stretches.map((stretch) => Math.sqrt(stretch.length));
   const unit = (box.right - box.left - GAP * (stretches.length - 1)) / weights.reduce((a, b) => a + b);
   let left = box.left;
@@ -38,17 +36,17 @@ export function drawProgress(curves, moving) {
   replace(drawing, grid, panels, line(box.left, box.bottom, box.right, box.bottom, "axis"));
 }
 
-/** Each line's `name`, `style` and `points` [across, value]. A moving problem's curve scrolls, so
- * the previous one is shifted to begin where it does. */
+/** Each line's `name`, `style` and `points` [across, value, settings]. A moving problem's curve
+ * scrolls, so the previous one is shifted to begin where it does. */
 function linesOf([current, previous], across, moving) {
   const series = moving ? MOVING : FIXED;
   const of = (curve, field, shift = 0) =>
     (curve?.points ?? []).filter((point) => point[field] !== null)
-      .map((point) => [point[across] + shift, moving ? Math.max(point[field], LEAST_MOVING) : point[field]]);
+      .map((point) => [point[across] + shift, moving ? Math.max(point[field], LEAST_MOVING) : point[field], point.settings]);
   const lines = series.map(([field, name, style]) => ({ name, style, points: of(current, field) }));
   if (!previous) return lines;
   const shift = moving ? (current.points[0]?.seconds ?? 0) - previous.points[0].seconds : 0;
-  const before = { name: `before: ${previous.settings}`, style: "previous", points: of(previous, series[0][0], shift) };
+  const before = { style: "previous", points: of(previous, series[0][0], shift) };
   return [...lines, before];
 }
 
@@ -68,15 +66,24 @@ function logAxis(values, { left, right, top, bottom }) {
   return { grid, y: (value) => (isZero(value) ? bottom - 5 : byDecade(Math.log10(value))) };
 }
 
-/** The times of the present start, in stretches. The first makes room for the previous start's. */
-function stretchesOf(lines) {
+/** The `stretches` of times that are drawn, and the `lines` as far as they lie in them. Of the
+ * previous start that is its first stretch, beside the present one's first. A line is named for
+ * the settings at its last point that is drawn. */
+function visible(all, hasRests) {
   const split = (isPrevious) => {
-    const own = lines.filter(({ style }) => (style === "previous") === isPrevious);
-    const times = new Set(own.flatMap(({ points }) => points.map(([at]) => at)));
-    return times.size ? splitAtRests([...times].sort((a, b) => a - b)) : [[]];
+    const own = all.filter(({ style }) => (style === "previous") === isPrevious);
+    const times = [...new Set(own.flatMap(({ points }) => points.map(([at]) => at)))].sort((a, b) => a - b);
+    return hasRests && times.length ? splitAtRests(times) : [times];
   };
-  const [[first, ...later], [before]] = [split(false), split(true)];
-  return [[...first, ...before], ...later].slice(-MOST_STRETCHES);
+  const [present, [before]] = [split(false), split(true)];
+  const kept = present.slice(-MOST_STRETCHES);
+  const earlier = kept.length === present.length ? before : [];
+  const lines = all.flatMap(({ name, style, points }) => {
+    const times = new Set(style === "previous" ? earlier : kept.flat());
+    const drawn = points.filter(([at]) => times.has(at));
+    return drawn.length ? [{ name: name ?? `before: ${drawn.at(-1)[2]}`, style, points: drawn }] : [];
+  });
+  return { lines, stretches: [[...kept[0], ...earlier], ...kept.slice(1)] };
 }
 
 /** A network may work for a second and rest for an hour, so rests are cut out of the time axis. */

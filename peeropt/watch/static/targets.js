@@ -7,6 +7,8 @@ const SENSOR = "M0-4.5 4.5 3.5H-4.5z";
 const SIGHT = "M-7 0a7 7 0 1 0 14 0a7 7 0 1 0-14 0M0-11v7M0 4v7M-11 0h7M4 0h7";
 const RADIUS_95 = Math.sqrt(-2 * Math.log(0.05)); // In standard deviations, for two dimensions.
 const ELLIPSE_POINTS = 48;
+const LETTER = [7.5, 16]; // The pixels that one takes at most, across and down.
+const LABEL_ROWS = [-12, 12, -28, 28, -44, 44]; // Pixels below a point, in order of preference.
 
 const isPoint = (point) => Boolean(point?.every(Number.isFinite));
 
@@ -21,6 +23,7 @@ export function targets({ rows, count, axes, sensors }, { width, height }, agent
   const beyond = new Set(groups.slice(1).flat()); // The agents that a split parts from the first.
   const moving = rows.some((row) => row.optimum);
 
+  const taken = []; // The boxes of the labels so far.
   const drawTarget = (row, k) => {
     const estimates = row.estimates.filter(([, point]) => isPoint(point));
     if (!estimates.length) return null;
@@ -30,8 +33,6 @@ export function targets({ rows, count, axes, sensors }, { width, height }, agent
     // Agents that agree are not therefore right, so a spread too small to see is not stated.
     const farthest = extent(distances)[1];
     const detail = row.answer ? where : x(farthest) - x(0) > 1 ? `± ${number(farthest, 2)}` : "";
-    const [u, v] = place(middle);
-    const flipped = u > box.right - 150;
     const words = `${shorten(row.name, 16)}${count <= 6 && !moving ? `  ${detail}` : ""}`;
     return svg(
       "g",
@@ -46,7 +47,7 @@ export function targets({ rows, count, axes, sensors }, { width, height }, agent
           svg("circle", { class: `estimate ${beyond.has(id) ? "beyond" : ""} ${picked(id)}`, r: moving ? 5 : 4, transform: at(point) },
             tip(`Target ${row.name}, as agent ${id} has it`))),
       (row.answer ?? row.optimum) && svg("path", { class: `answer ${moving ? "tinted" : ""}`, d: SIGHT, transform: at(middle) }, tip(where)),
-      text(u + (flipped ? -13 : 13), v - 12, words, `halo strong ${flipped ? "end" : ""}`),
+      label(words, place(middle), box, taken),
     );
   };
 
@@ -80,6 +81,21 @@ export function targets({ rows, count, axes, sensors }, { width, height }, agent
         legendItem(svg("ellipse", { class: "ellipse hue-0", rx: 10, ry: 6 }), "95% error ellipse"),
     ].filter(Boolean),
   };
+}
+
+/** The words beside a point, in the nearest place within the box that no other label has `taken`.
+ * Where there is none, the point's tooltip must do. */
+function label(words, [u, v], box, taken) {
+  const width = LETTER[0] * [...words].length;
+  const places = LABEL_ROWS.flatMap((dy) => [13, -13 - width].map((dx) => ({ x: u + dx, y: v + dy, width })));
+  const isInside = ({ x, y }) => x >= box.left && x + width <= box.right && y > box.top + 6 && y < box.bottom - 6;
+  const isClear = ({ x, y }) =>
+    taken.every((other) => Math.abs(y - other.y) >= LETTER[1] || x > other.x + other.width || other.x > x + width);
+  const free = places.find((one) => isInside(one) && isClear(one));
+  if (!free) return null;
+  taken.push(free);
+  const isLeft = free.x < u;
+  return text(free.x + isLeft * width, free.y, words, `halo strong tag ${isLeft ? "end" : ""}`);
 }
 
 // A circle, stretched by the covariance's Cholesky factor.
