@@ -16,6 +16,7 @@ KINDS = {
     "hinge": "regression:Regression",
     "dispatch": "resources:Dispatch",
     "allocation": "resources:Allocation",
+    "power_flow": "power_flow:PowerFlow",
     "localization": "localization:Localization",
     "tracking": "tracking:Tracking",
     "cartography": "cartography:Cartography",

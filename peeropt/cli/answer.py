@@ -7,6 +7,7 @@ from agent_service.settings import Json
 from peeropt.cli.allocation import print_allocation
 from peeropt.cli.dispatch import print_dispatch
 from peeropt.cli.positions import print_positions, print_tracked
+from peeropt.cli.power_flow import print_power_flow
 from peeropt.cli.regression import print_regression
 from peeropt.cli.tables import as_cell, print_some, print_warnings
 from peeropt.results.result import Result
@@ -19,6 +20,7 @@ _PRINTERS = {
     **dict.fromkeys(("least_squares", "logistic", "poisson", "robust"), print_regression),
     **dict.fromkeys(("quantile", "hinge"), print_regression),
     "dispatch": print_dispatch,
+    "power_flow": print_power_flow,
 }
 
 

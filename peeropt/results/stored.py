@@ -1,4 +1,4 @@
-"""A result as files: `result.json`, `history.csv`, `convergence.png`, and OFDMA's tables."""
+"""A result as files: `result.json`, `history.csv`, `convergence.png`, and a kind's tables."""
 
 from __future__ import annotations
 
@@ -22,7 +22,8 @@ if TYPE_CHECKING:
 
 VERSION = 1
 RESULT, HISTORY, PLOT = "result.json", "history.csv", "convergence.png"
-_SHEETS = {"allocation": "allocation.csv", "users": "users.csv"}  # For the details that are rows.
+# The details that are rows. Each is also saved as a CSV file of that name.
+_SHEETS = {"allocation", "users", "areas", "buses", "generators", "branches"}
 _COLUMNS = ("seconds", "updates", "residual", "disagreement", "objective")
 _MOST_POINTS = 60  # More markers than this would run together on a curve.
 
@@ -75,8 +76,8 @@ def save(result: Json, folder: Path) -> str:
         draft.write_text(json.dumps(result, indent=1, default=str) + "\n", "utf-8")
         draft.replace(folder / RESULT)
         write_rows(folder / HISTORY, result["history"], _COLUMNS)
-        for key in _SHEETS.keys() & result.keys():
-            write_rows(folder / _SHEETS[key], result[key])
+        for key in _SHEETS & result.keys():
+            write_rows(folder / f"{key}.csv", result[key])
         (folder / PLOT).unlink(missing_ok=True)
         try:
             figure = plot(result)

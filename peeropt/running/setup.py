@@ -43,6 +43,10 @@ def prepare(scenario: Scenario, *, nonce: str = "", with_data: bool = True) -> S
     data = _paths(section.pop("data", None), folder)
     # Like `data`, it stays here: no agent runs code that a message names.
     reference = section.pop("cost", None) if section.get("kind") == "custom" else None
+    if section.get("kind") == "power_flow" and isinstance(section.get("areas"), str | Path):
+        from agent_service.problems.power_flow.areas import read_areas
+
+        section["areas"] = read_areas(folder / Path(section["areas"]).expanduser())
     problem = parse_problem(section)
     cost = load_object(str(reference), folder) if with_data and reference is not None else None
     choice = choose_method(sections.method, problem)

@@ -51,6 +51,10 @@ class Case:
         generators = (self.gen[:, GEN_STATUS] > 0) & buses[self.places(self.gen[:, GEN_BUS])]
         return buses, generators, (self.branch[:, BR_STATUS] != 0) & buses[self.ends()].all(axis=0)
 
+    def sources(self) -> Indices:
+        """The rows of `bus` at which a generator in service can give real power."""
+        return self.places(self.gen[self.in_service()[1] & (self.gen[:, PMAX] > 0), GEN_BUS])
+
     def graph(self) -> nx.MultiGraph:
         """The buses and branches in service. A node is a row of `bus`."""
         buses, _, branches = self.in_service()

@@ -19,12 +19,13 @@ _CONTINUED = "\v"  # Stands for `...` and its line's end: white space that still
 
 @dataclass(frozen=True)
 class Table:
-    """A matrix in a file, with the line on which each row starts."""
+    """A matrix in a file, with the line on which each row starts, and how many numbers it has."""
 
     file: str
     name: str
     values: Matrix
     lines: list[int]
+    widths: list[int]
 
     def error(self, row: int, complaint: str) -> InputError:
         return InputError(f"{self.file}, line {self.lines[row]} ({self.name}): {complaint}")
@@ -71,10 +72,11 @@ class Statement:
                     rows.append(words)
                 line += row.count(_CONTINUED)
             line += 1
-        width = max(map(len, rows), default=0)
+        widths = list(map(len, rows))
+        width = max(widths, default=0)
         if width * len(rows) > 50 * len(value):
             raise self.error(f"the rows of {name} differ widely in length.")
-        table = Table(self.file, name, np.full((len(rows), width), np.nan), lines)
+        table = Table(self.file, name, np.full((len(rows), width), np.nan), lines, widths)
         numbers = {word: _number(word) for word in set().union(*rows)}
         for at, words in enumerate(rows):
             found = [numbers[word] for word in words]
@@ -119,8 +121,8 @@ def statements(text: str, file: str) -> Iterator[Statement]:
 
 
 def _without_block_comments(text: str) -> str:
-    """The text with plain line ends, and the lines from `%{` to `%}` left empty."""
-    lines, depth = re.split(r"\r\n|\r|\n", text.replace(_CONTINUED, " ")), 0
+    """The text, with the lines from `%{` to `%}` left empty."""
+    lines, depth = text.replace(_CONTINUED, " ").split("\n"), 0
     for at, line in enumerate(lines):
         mark = line.strip()
         depth += mark in ("%{", "#{")

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import networkx as nx
 
 _UNEVENNESS = 12  # An area of twice the mean size is as bad as this many tie lines.
-_BUSES_TRIED = 6_000  # A small grid is cut several times, and the best cut is kept.
+_BUSES_TRIED = 1_500  # A small grid is cut several times, and the best cut is kept.
 _MOST_TRIES = 12
 
 
