@@ -27,12 +27,20 @@ def grid(known: dict[str, Json]) -> Json:
     for view in views.values():
         for area, load in view["gone"].items():
             areas.setdefault(area, {"not_served_mw": load})
-    names = tuple(dict.fromkeys([*areas, *(far for _, far in ties)]))
-    places = _places(names, tuple(ties))
+    # Opened ties count for the layout, so that nothing moves when an area leaves.
+    pairs = {
+        (min(view["area"], far), max(view["area"], far))
+        for view in views.values()
+        for far in view["neighbors"]
+    }
+    names = sorted(set(areas).union(*pairs))
+    places = _places(tuple(names), tuple(sorted(pairs)))
+    closed = {*ties, *(pair[::-1] for pair in ties)}
     return {
         "type": "grid",
         "areas": [areas.get(name, {}) | {"area": name, "at": places[name]} for name in names],
         "ties": [tie | {"from": near, "to": far} for (near, far), tie in ties.items()],
+        "opened": sorted(pairs - closed),
     }
 
 

@@ -20,7 +20,7 @@ class Readings:
         self._part, self._is_ac, self._live = part, is_ac, lit.in_service()
         self._opened, present = len(opened(agreed)), set(agreed["areas"])
         self._gone = {area: load for area, load in part.loads.items() if area not in present}
-        self._present = len(present)
+        self._present, self._neighbors = len(present), part.neighbors()
         self._dark = part.own & part.case.in_service()[0] & ~self._live[0]
 
     def warnings(self) -> list[str]:
@@ -61,6 +61,7 @@ class Readings:
             "area": part.area,
             "present": self._present,
             "gone": self._gone,
+            "neighbors": self._neighbors,
             "sizes": part.sizes,
             "load_mw": float(case.bus[own & buses, c.PD].sum()),
             "not_served_mw": float(case.bus[self._dark, c.PD].sum()),

@@ -21,7 +21,7 @@ function describe(area) {
   return `load ${load} MW, generation ${generation} MW, prices ${prices(area, 4)} $/MWh`;
 }
 
-export function grid({ areas, ties }, { width, height }, agent) {
+export function grid({ areas, ties, opened }, { width, height }, agent) {
   const spacing = Math.sqrt((width * height) / areas.length);
   const radius = Math.max(4, Math.min(24, spacing / 6));
   const isRoomy = spacing > 85;
@@ -47,16 +47,17 @@ export function grid({ areas, ties }, { width, height }, agent) {
       tip(`${number(mw)} MW from area ${from} to area ${to} on ${plural(tie.lines, "line")}${fullest}`),
       svg("line", { x1, y1, x2, y2, "stroke-width": thickness }),
       svg("path", { d: ARROW, transform: pose }),
-      isRoomy &&
+      isRoomy && Math.hypot(x2 - x1, y2 - y1) > 4.4 * radius &&
         text(u + (isUpright ? 11 : 0), v - (isUpright ? 0 : 14), `${Math.round(mw)} MW`,
           `halo ${isUpright ? "" : "middle"}`),
     );
   };
+  const drawOpened = ([a, b]) => line(...places.get(a), ...places.get(b), "wire down");
   const drawArea = (area) => {
     const [[cx, cy], price] = [places.get(area.area), middle(area)];
     const opacity = Number.isFinite(price) ? shade(price) : 0;
     const look = `area ${area.agent ? "" : "absent"} ${area.agent && area.agent === agent ? "picked" : ""}`;
-    const caption = "not_served_mw" in area ? "not served" : opacity ? `$${prices(area, 3)}` : "";
+    const caption = "not_served_mw" in area ? "not served" : opacity ? prices(area, 3) : "";
     return svg(
       "g",
       {},
@@ -72,15 +73,14 @@ export function grid({ areas, ties }, { width, height }, agent) {
   const key = (price) =>
     legendItem(svg("circle", { class: "cell", r: 9, "fill-opacity": shade(price) }),
       `${number(price, 3)} $/MWh`);
-  const wire = (kind, words) => legendItem(svg("g", { class: kind }, line(-10, 0, 10, 0, "")), words);
   return {
     title: "Prices and tie-line flows",
     note: isRoomy ? "Prices in $/MWh" : "Point at an area or a tie for its figures",
-    shapes: [ties.map(drawTie), areas.map(drawArea)],
+    shapes: [opened.map(drawOpened), ties.map(drawTie), areas.map(drawArea)],
     legend: [
       areas.some((area) => Number.isFinite(middle(area))) ? (differ ? range : range.slice(1)).map(key) : [],
-      wire("tie", "tie lines"),
-      wire("tie full", "one is at its rating"),
+      legendItem(svg("g", { class: "tie full" }, line(-10, 0, 10, 0, "")), "at a rating"),
+      opened.length > 0 && legendItem(line(-10, 0, 10, 0, "wire down"), "opened"),
     ],
   };
 }
