@@ -8,6 +8,15 @@ class InputError(ValueError):
     """A user's file, setting or argument cannot be used. The message names the cause."""
 
 
+class PublicError(InputError):
+    """An InputError whose wording `public` quotes no cell, and so may leave the site that holds the
+    data, as that of no other may. Where one is given, the message is the fuller `detail`."""
+
+    def __init__(self, public: str, detail: str = "") -> None:
+        super().__init__(detail or public)
+        self.public = public
+
+
 class MessageError(ValueError):
     """A message from the network was refused, and changed nothing."""
 

@@ -28,11 +28,22 @@ def open_rows(problem: Problem, source: Source, seat: Seat, table: bytes) -> Sit
         with TemporaryDirectory(prefix="peeropt-") as folder:
             path = Path(folder, name)
             path.write_bytes(table)
-            return problem.open(replace(source, path=path, pooled=False), seat)
+            site = replace(source, path=path, pooled=False).site(problem, seat)
+            site.summary()  # This is where a site's policy refuses.
+            return site
     except InputError as error:
         raise InputError(str(error).replace(str(path), _NAME)) from None
     except OSError as error:
         raise InputError(f"the rows need a temporary file: {error.strerror}") from None
+
+
+def as_posted(state: Json) -> Json:
+    """The state of an agent whose rows came over HTTP, saying so. A brief one stays as it is."""
+    if not (state["report"] or state["names"]):
+        return state
+    warning = f"The rows of agent {state['id']} came over HTTP, and are not those of its own file."
+    report = state["report"] | {"posted": True}
+    return state | {"report": report, "warnings": [*state["warnings"], warning]}
 
 
 @np.errstate(all="ignore")

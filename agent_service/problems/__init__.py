@@ -34,6 +34,11 @@ def parse_problem(section: dict[str, Any]) -> Problem:
     kind = section.get("kind")
     if kind is None:
         raise InputError(f"problem.kind is missing. {suggestion('', KINDS)}")
+    if str(kind).lower() in ("cox", "coxph", "survival"):
+        raise InputError(
+            "problem.kind: Cox models are not supported. For event rates, fit 'poisson' with "
+            'a formula such as "died ~ arm + offset(log(days))".'
+        )
     if not isinstance(kind, str) or kind not in KINDS:
         raise InputError(f"problem.kind: unknown kind {kind!r}. {suggestion(str(kind), KINDS)}")
     module, name = KINDS[kind].split(":")

@@ -14,7 +14,7 @@ from typing import ClassVar, Self
 import numpy as np
 
 from agent_service.data.tables import Table, TableSettings, column_key, read_table
-from agent_service.errors import InputError, listing
+from agent_service.errors import InputError, PublicError, listing
 from agent_service.limits import MAX_ID_LENGTH, MAX_VARIABLES
 from agent_service.numerics.arrays import Matrix, Vector
 from agent_service.problems.base import Layout, Model, Problem, Seat, Site, Source
@@ -76,14 +76,17 @@ class Rows:
         table = self.table
         names = [name for name in table.names if column_key(name) not in (AGENT, *reserved)]
         if not 0 < len(names) <= MAX_VARIABLES:
-            raise InputError(
+            raise PublicError(
                 f"{table.path} needs one column for each variable, from 1 to {MAX_VARIABLES:,}, "
                 f"besides {listing((AGENT, *reserved))}. It has {len(names)}."
             )
         return {name: self.numbers(name) for name in names}
 
     def error(self, at: int, name: str, text: str) -> InputError:
-        return InputError(f"{self.table.place(self.rows[at], name)}: {text}")
+        return PublicError(
+            f"{self.table.path}, column {name!r}: a cell cannot be used.",
+            f"{self.table.place(self.rows[at], name)}: {text}",
+        )
 
 
 def _letters(name: str) -> str:

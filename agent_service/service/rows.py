@@ -1,12 +1,16 @@
 """The route by which an agent's rows are replaced while the method runs."""
 
-from fastapi import APIRouter, Request
+import logging
+from hashlib import sha256
+
+from fastapi import APIRouter, HTTPException, Request
 from pydantic import BaseModel, Field
 
 from agent_service.errors import InputError
 from agent_service.host import Host
+from agent_service.problems.custody import Custody
 from agent_service.service.runners import Ready
-from agent_service.service.serving import refusals
+from agent_service.service.serving import event, refusals
 from agent_service.settings import Json
 
 router = APIRouter()
@@ -28,11 +32,24 @@ class Receipt(BaseModel):
 async def replace_rows(runner: Ready, request: Request) -> Receipt:
     """Replace all of this agent's rows by the table in the body, in any format that its file could
     have. The method goes on. If the rows are refused, the old ones stay."""
+    source = runner.config.source
+    about: Json = {"agent": runner.at_work().id, "by": request.client and request.client.host}
+    if isinstance(source, Custody) and not source.policy.accept_rows:
+        reason = "this site takes no rows over HTTP: its policy sets accept_rows = false"
+        event("rows refused", logging.WARNING, **about, error=reason)
+        raise HTTPException(403, reason)
     if not (table := await request.body()).strip():
         raise InputError("the body is empty. Send a table, as with `curl --data-binary @rows.csv`.")
+    about |= {"bytes": len(table), "sha256": sha256(table).hexdigest()}
 
     def take(host: Host, now: float) -> Receipt:
-        host.replace_rows(table)
-        return Receipt(report=host.agent.work.site.report())
+        try:
+            host.replace_rows(table)
+        except InputError as error:
+            event("rows refused", logging.WARNING, **about, error=str(error))
+            raise
+        report = host.agent.work.site.report()
+        event("rows replaced", logging.WARNING, **about, report=report)
+        return Receipt(report=report)
 
     return await runner.use(take, slow=True)

@@ -59,9 +59,9 @@ def _profile(site: RegressionSite, kind: str) -> Json:
     if kind in ("logistic", "hinge", "poisson"):
         profile["events"] = round(float(target.values.sum()), 6)
     if rows.classes.positive or rows.classes.negative:
-        profile["classes"] = vars(rows.classes)
-    total = max(len(rows) + rows.left_out, 1)
-    columns = [target, *rows.features, *([rows.offset] if rows.offset else [])]
+        profile["classes"] = {"positive": rows.classes.positive, "negative": rows.classes.negative}
+    total = max(len(rows) + rows.left_out - rows.excluded.get("subset", 0), 1)
+    columns = [target, *rows.features, *rows.sources, *([rows.offset] if rows.offset else [])]
     described = [
         {"name": one.name, "missing_share": rows.missing.get(one.name, 0) / total} | _describe(one)
         for one in columns
@@ -72,7 +72,7 @@ def _profile(site: RegressionSite, kind: str) -> Json:
 def _describe(column: Column) -> Json:
     if column.levels is not None:
         return {"levels": dict(sorted(column.counts().items()))}
-    values = column.values
+    values = column.present()
     if len(values) < 2:
         return {"mean": float(values[0])} if len(values) else {}
     return {"mean": float(values.mean()), "deviation": float(values.std(ddof=1))}

@@ -12,6 +12,7 @@ import tomli_w
 
 from agent_service.data.tables import Table, read_table
 from agent_service.errors import InputError, listing, printable
+from agent_service.problems.regression.formula.terms import parse_formula
 from agent_service.problems.regression.model import RegressionModel
 from agent_service.problems.regression.settings import RegressionSettings
 from agent_service.settings import Json, parse
@@ -45,6 +46,7 @@ _OPTIONAL = {
     "l2": "l2 = 1.0  # A ridge penalty. With any penalty there are no standard errors.",
     "l1": "l1 = 1.0  # A lasso penalty.",
     "categorical": 'categorical = ["region"]  # Columns whose numbers stand for categories.',
+    "subset": 'subset = "age >= 18"  # The rows to use.',
     "weight": 'weight = "w"  # A column of sample weights.',
     "reference": 'reference = { ward = "b" }  # The level that the others are compared with.',
     "covariance": 'covariance = "robust"  # Standard errors that do not rely on the model.',
@@ -57,6 +59,7 @@ class Draft(Guess):
     """A scenario. `classes` are those of a logistic fit, and `warnings` what a run would give."""
 
     agents: int | None
+    target: str = ""
     classes: Json = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
 
@@ -86,17 +89,22 @@ def draft(files: Sequence[Path], folder: Path, given: Mapping[str, Any]) -> Draf
     tables = _read(files, given)
     first, paths = tables[0], [_relative(path, folder) for path in files]
     target = given.get("target", "label" if first.sparse else None)
+    if "formula" in given:
+        target = parse_formula(given["formula"]).target.name
+        if not first.has(target) and "kind" not in given:
+            raise InputError(f"the target {target} is no column, so state the fit with --kind")
     if target is None:
         raise InputError(f"name the column to predict with --target: {listing(first.names, 20)}")
     if str(target).isdecimal() and not first.has(target):
         target = int(target)
     problem = {"kind": None, "data": paths if len(paths) > 1 else paths[0], **given}
-    made = Draft(
-        problem | {"target": first.find(target)},
-        agents=min(_AGENTS, len(first)) if len(paths) == 1 else None,
-    )
-    guess_kind(made, tables)
-    if "features" not in given and not first.sparse:
+    made = Draft(problem, agents=min(_AGENTS, len(first)) if len(paths) == 1 else None)
+    if first.has(target) or "formula" not in given:
+        problem["target"] = first.find(target)
+        guess_kind(made, tables)
+    if "formula" in given:
+        problem.pop("target", None)
+    elif "features" not in given and not first.sparse:
         guess_features(made, tables)
     _try_out(made, folder)
     return made
@@ -118,6 +126,7 @@ def _try_out(made: Draft, folder: Path) -> None:
     models = cast(list[RegressionModel], found.models)
     preprocessing = models[0].preprocessing
     made.classes, made.warnings = preprocessing["classes"], found.warnings
+    made.target = preprocessing["coding"]["target"]
     if preprocessing["rows"] * len(models[0].names) ** 2 > _MOST_WORK:
         return
     needs_penalty, cause = diagnose(models)

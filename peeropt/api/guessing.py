@@ -1,6 +1,7 @@
 """What `init` guesses from the tables: the kind of fit, the positive class and the features."""
 
 import re
+from collections import Counter
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -9,6 +10,7 @@ from agent_service.data.tables import Table, column_key
 from agent_service.errors import InputError, listing
 from agent_service.problems.regression.coding import MAX_LEVELS
 from agent_service.problems.regression.columns import (
+    MEANINGS,
     Column,
     as_number,
     level_key,
@@ -29,15 +31,17 @@ from agent_service.problems.regression.lookalikes import (
     are_quantities,
     has_id_name,
 )
-from agent_service.problems.regression.rows import ROLES, read_feature
+from agent_service.problems.regression.roles import ROLES
+from agent_service.problems.regression.rows import read_feature
 from agent_service.problems.regression.screening import LOST_SHARE
 from agent_service.settings import Json
 
 # Labels that usually stand for the absence of the event that is studied.
 _NO_EVENT = re.compile(
-    r"controls?|alive|living|survived|censored|healthy|normal|benign|absent|none|ham|no|false"
-    r"|neg(ative)?|(no|non|not)[-_ ].*"
+    r"controls?|alive|living|survived|censored|healthy|well|normal|benign|none|ham"
+    r"|negativ[eo]?|(no|non|not|nicht|kein)[-_ ].*"
 )
+_OBVIOUS = {"1", "yes", "true"}
 _MOSTLY = 0.5  # A feature that is missing more often would cost most of the rows.
 _VISITS = 5  # Words with at most this many rows each may be persons with repeated visits.
 
@@ -62,7 +66,8 @@ def guess_kind(guess: Guess, tables: list[Table]) -> None:
         for key in ("positive", "negative")
         for keys in (problem, *problem.get("files", {}).values())
     )
-    by_site = [distinct_labels(table, target).levels or [] for table in tables]
+    columns = [distinct_labels(table, target) for table in tables]
+    by_site = [column.levels or [] for column in columns]
     spellings = {level_key(label): label for labels in reversed(by_site) for label in labels}
     labels = sorted(spellings.values(), key=level_order)
     plain = all(_are_plain_labels(table, target) for table in tables)
@@ -80,8 +85,10 @@ def guess_kind(guess: Guess, tables: list[Table]) -> None:
         problem["kind"] = "logistic"
         guess.notes["kind"] = "Guessed, since the target has two classes."
     if not (stated or plain or are_proportions(labels)):  # The site will refuse proportions.
-        problem["positive"] = _positive(target, by_site, labels)
+        problem["positive"] = _positive(target, columns, labels)
         guess.notes["positive"] = f"Guessed, among {listing(labels)}. --positive names another."
+    elif not stated and len(labels) == 2 and not set(map(level_key, labels)) & _OBVIOUS:
+        problem["positive"] = _positive(target, columns, labels)  # So that the scenario shows it.
 
 
 def _are_plain_labels(table: Table, target: str) -> bool:
@@ -124,9 +131,21 @@ def _require_numbers(target: str, tables: list[Table], labels: list[str]) -> Non
         table.numbers(target)  # Raises, with the cell that is no number.
 
 
-def _positive(target: str, by_site: list[list[str]], labels: list[str]) -> str | list[str]:
+def _positive(target: str, columns: list[Column], labels: list[str]) -> str | list[str]:
+    """Of two labels: the one whose meaning says so, or else the rarer, or else the later."""
+    by_site = [column.levels or [] for column in columns]
+    rows: Counter[str] = Counter()
+    for column in columns:
+        for level, count in column.counts().items():
+            rows[level_key(level)] += count
+
+    def unlikeliness(label: str) -> tuple[bool, bool, int]:
+        key = level_key(label)
+        meaning = MEANINGS.get(key) if as_number(key) is None else None
+        return meaning is not True, meaning is False or bool(_NO_EVENT.fullmatch(key)), rows[key]
+
     if len(labels) == 2:
-        label = min(reversed(labels), key=lambda one: bool(_NO_EVENT.fullmatch(level_key(one))))
+        label = min(reversed(labels), key=unlikeliness)
         return [label] if parse_rule(label) else label
     # Grades, as from 0 for healthy to 4. A site with no 0 may count from 1.
     if all(map(str.isdecimal, labels)) and all("0" in own for own in by_site if len(own) > 1):

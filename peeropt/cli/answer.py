@@ -22,6 +22,7 @@ _PRINTERS = {
     "dispatch": print_dispatch,
     "power_flow": print_power_flow,
 }
+_EXCLUDED = {"subset": "are outside the subset", "one_class": "all have the same outcome"}
 
 
 def print_answer(result: Result) -> None:
@@ -48,6 +49,7 @@ def _left_out(agent: Json) -> str:
     site = f"{agent['file']} (site {agent['id']})" if "file" in agent else f"Agent {agent['id']}"
     causes = [f"{name!r} is missing in {count}" for name, count in agent.get("missing", {}).items()]
     causes += [f"{name!r} gives a weight of 0 in {n}" for name, n in agent.get("zero", {}).items()]
+    causes += [f"{n} {_EXCLUDED[cause]}" for cause, n in agent.get("excluded", {}).items()]
     why = f": {listing(causes, 5)}" if causes else " for missing values"
     return f"{site}: {agent['rows']} rows used, {agent['rows_left_out']} left out{why}."
 

@@ -58,9 +58,14 @@ def _print_sites(sites: list[Json]) -> None:
 def _lines(sites: list[Json]) -> Iterator[tuple[str, list[object]]]:
     """Each line of the table: its label, and a cell for each site."""
     counts = {"rows": "rows used", "rows_left_out": "rows left out"}
+    counts |= {"buses": "buses", "generators": "generators", "tie_lines": "tie lines"}
+    counts |= {"load_mw": "load, MW", "capacity_mw": "capacity, MW"}
     for key, label in counts.items():
         if any(key in site for site in sites):
             yield label, [site.get(key) for site in sites]
+    for cause, label in (("subset", "outside the subset"), ("one_class", "all of one outcome")):
+        if any(numbers := [site.get("excluded", {}).get(cause, 0) for site in sites]):
+            yield f"  {label}", numbers
     for key, cause in (("missing", "is missing"), ("zero", "is 0")):
         for name in dict.fromkeys(name for site in sites for name in site.get(key, ())):
             yield f"  {name} {cause}", [site.get(key, {}).get(name, 0) for site in sites]

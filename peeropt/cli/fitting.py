@@ -54,7 +54,7 @@ def _init(args: Namespace, keys: dict[str, Any]) -> None:
     for key, note in made.notes.items():
         print(printable(f"{key}: {note}"))
     if made.classes:
-        print(printable(describe_classes(made.problem["target"], made.classes)))
+        print(printable(describe_classes(made.target, made.classes)))
     print_warnings(made.warnings)
     print(f"Wrote {path}, a {made.problem['kind']} fit. Next: peeropt run {shlex.quote(str(path))}")
 

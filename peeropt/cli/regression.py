@@ -39,6 +39,12 @@ def describe_classes(target: str, classes: Json) -> str:
 def _remarks(details: Json) -> Iterator[str]:
     """What was fitted, which the coefficients alone do not show."""
     coding = details["coding"]
+    if "formula" in coding:
+        yield f"The model is {coding['formula']}"
+    elif not (details.get("classes") or "quantile" in details):
+        yield f"The outcome is {coding['target']!r}."
+    if "subset" in coding:
+        yield f"The fit is to the rows where {coding['subset']}."
     if classes := details.get("classes"):
         yield describe_classes(coding["target"], classes)
     if "quantile" in details:

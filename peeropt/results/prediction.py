@@ -7,7 +7,8 @@ from typing import Any
 from agent_service.data.tables import Table, TableSettings, column_key, read_table
 from agent_service.errors import InputError
 from agent_service.numerics.arrays import Vector
-from agent_service.problems.regression.coding import predict as respond
+from agent_service.problems.regression.predicting import needed_columns
+from agent_service.problems.regression.predicting import predict as respond
 from agent_service.settings import Json, parse
 
 
@@ -36,7 +37,7 @@ def _read(rows: Path, coding: Json, fitted: Json, stated: Mapping[str, Any]) -> 
     """
     keys = {key: fitted.get(key) for key in ("missing", "not_missing")} | dict(stated)
     table = read_table(rows, parse(TableSettings, keys, ""))
-    needed = [column["name"] for column in coding["columns"]]
+    needed = needed_columns(coding)
     if table.sparse or "columns" in stated or not (names := fitted.get("columns")):
         return table
     headed = table.names != [str(place + 1) for place in range(len(table.names))]

@@ -12,7 +12,7 @@ from typing import Any
 from pydantic import Field, StrictInt, field_validator
 
 from agent_service.assignment import Stop
-from agent_service.data.tables import read_text
+from agent_service.data.toml import parse_toml, read_toml
 from agent_service.errors import InputError
 from agent_service.limits import MAX_FAULTS
 from agent_service.network.faults import Fault
@@ -24,7 +24,6 @@ BUILT_IN = {path.stem: path for path in sorted(Path(__file__).with_name("builtin
 DEFAULT = "clinics"
 # The key that someone means who gives a whole section a single value.
 _MAIN_KEYS = {"problem": "kind", "network": "topology", "method": "name", "stop": "tolerance"}
-_MAX_BYTES = 16 * 2**20
 
 
 class Sections(Settings):
@@ -69,16 +68,7 @@ class Scenario:
             file = BUILT_IN[str(path)]
         if not file.exists():
             raise InputError(f"{file}: no such file. The built-in examples: {', '.join(BUILT_IN)}.")
-        if file.stat().st_size > _MAX_BYTES:
-            raise InputError(f"{file}: a scenario file has at most {_MAX_BYTES >> 20} MiB")
-        try:
-            settings = tomllib.loads(read_text(file))
-        except InputError as error:  # A scenario has no key for its own encoding.
-            raise InputError(str(error).replace(", or set `encoding`", "")) from None
-        except (tomllib.TOMLDecodeError, RecursionError) as error:
-            hint = " Write paths with forward slashes." if "\\" in str(error) else ""
-            raise InputError(f"{file} is not valid TOML: {error}.{hint}") from None
-        return cls(_changed(settings, changes or {}), file.parent)
+        return cls(_changed(read_toml(file), changes or {}), file.parent)
 
     def replace(self, changes: Mapping[str, Any]) -> Scenario:
         """A copy with `changes` such as `{"method.name": "nrc"}`. None removes a key."""
@@ -127,6 +117,6 @@ def parse_change(text: str) -> tuple[str, Any]:
     if not (key and equals):
         raise InputError(f"--set takes section.key=value, not {text!r}")
     try:
-        return key, tomllib.loads(f"value = {value}")["value"] if value else None
+        return key, parse_toml(f"value = {value}")["value"] if value else None
     except tomllib.TOMLDecodeError:
         return key, value

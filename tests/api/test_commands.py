@@ -37,7 +37,7 @@ def predictions(text):
 @pytest.mark.parametrize("kind", TARGETS)
 def test_from_files_to_predictions(cli, kind):
     target, family = TARGETS[kind]
-    spelled = np.where(target, "well", "ill") if kind == "logistic" else target
+    spelled = np.where(target, "ill", "well") if kind == "logistic" else target
     ids = [f"p{row}" for row in range(60)]
     columns = {"id": ids, 'dose "mg" \\': DOSE, "ward": WARD, "year": [2020] * 60, "y": spelled}
     write("north.csv", columns, slice(30))

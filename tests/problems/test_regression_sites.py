@@ -253,7 +253,7 @@ def test_predict(fit, tmp_path):
     assert_allclose(predict("logistic", coding, solution, good), (1 + np.tanh(score / 2)) / 2)
     with pytest.raises(InputError, match=r"row 3, column 'colour'.*'pink'"):
         predict("robust", coding, solution, bad)
-    with pytest.raises(InputError, match="version 2"):
-        predict("robust", coding | {"version": 2}, solution, good)
+    with pytest.raises(InputError, match="version 3"):
+        predict("robust", coding | {"version": 3}, solution, good)
     with pytest.raises(InputError, match="3 coefficients"):
         predict("robust", coding, solution[1:], good)

@@ -5,14 +5,24 @@ import re
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from functools import partial
+from string import ascii_lowercase
 
 import numpy as np
 
 from agent_service.numerics.arrays import Vector
 
+# How spreadsheets write "not available" in their languages, and SPSS a gap in a workbook.
+SHEET_GAPS = (
+    "#n/a", "#na", "#nv", "#n/d", "#n/b", "#n/v", "#i/t", "#yok", "#saknas!", "#puuttuu!",
+    "#hi\u00e1nyzik", "#\u043d/\u0434", "#null!", "#nul!", "#nulo!", "#\u00a1nulo!", "#nullo!",
+    "#leeg!",
+)  # fmt: skip
 MISSING = frozenset(
-    {"", "?", ".", "na", "n/a", "n.a.", "nan", "-nan", "null", "#n/a", "#na", "<na>", "\\n"}
+    {"", "?", ".", "na", "n/a", "n.a.", "nan", "-nan", "null", "<na>", "\\n", *SHEET_GAPS}
+    | {f".{letter}" for letter in "_" + ascii_lowercase}  # Stata's and SAS's further gaps.
 )
+# What a spreadsheet shows for a formula that failed, such as #DIV/0! or #NAME?, in any language.
+_FAILED_FORMULA = re.compile(r"#[\u00a1\u00bf]?[^\W\d][\w/.]+[!?]|#{3,}|Err:5\d\d")
 
 # A column is held as one string, which takes a fraction of the memory of a list of strings.
 # No cell holds this separator: text with it is refused as binary.
@@ -69,6 +79,10 @@ def is_number(cell: str) -> bool:
 def is_word(cell: str) -> bool:
     """Whether `cell` is neither a number nor a usual missing marker."""
     return cell.lower() not in MISSING and not is_number(cell)
+
+
+def is_failed_formula(cell: str) -> bool:
+    return bool(_FAILED_FORMULA.fullmatch(cell)) and (cell == cell.upper() or cell[0] != "#")
 
 
 def narrowed(text: str) -> str:

@@ -17,7 +17,7 @@ from agent_service.data.tables.scanner import Scan
 from agent_service.data.tables.settings import TableSettings
 from agent_service.data.tables.sheet import Parsed, Sheet, check_shape
 from agent_service.data.tables.text import lines_of
-from agent_service.errors import InputError
+from agent_service.errors import PublicError
 
 # From this many characters on, the scanner repays the time that it takes to load its kernels.
 _SCANNED_LENGTH = 2**21
@@ -27,7 +27,7 @@ _SCANNED_DELIMITERS = ",;\t|"
 def read_delimited(path: Path, text: str, settings: TableSettings) -> Sheet:
     """Split `text` into named columns, by the stated, declared or detected delimiter."""
     if re.match(r'\s*(<[?!]|<html|<table|\[\s*[{\[]|\{\s*")', text[:200], re.IGNORECASE):
-        raise InputError(f"{path} holds HTML, XML or JSON, not a table; save it as CSV or xlsx")
+        raise PublicError(f"{path} holds HTML, XML or JSON, not a table; save it as CSV or xlsx")
     delimiter = settings.delimiter
     if declared := re.match(r'"?sep=(.)"?[,;\t ]*(?=\n)', text, re.IGNORECASE):
         delimiter, text = delimiter or declared[1], text[declared.end() :]
@@ -106,7 +106,7 @@ def read_nist(path: Path, text: str, settings: TableSettings) -> Sheet:
     """A NIST Statistical Reference Dataset: the table under the last line that starts "Data:"."""
     before, found, after = text.rpartition("\nData:")
     if not found:
-        raise InputError(f"{path} has no line that starts with 'Data:'; set `format`")
+        raise PublicError(f"{path} has no line that starts with 'Data:'; set `format`")
     table = "\n" * (before.count("\n") + 1) + after
     return read_delimited(path, table, settings.model_copy(update={"delimiter": " "}))
 
@@ -123,7 +123,7 @@ def _rows(path: Path, text: str, delimiter: str) -> Iterator[Row]:
             yield number, cells
             number = reader.line_num + 1
     except csv.Error:
-        raise InputError(
+        raise PublicError(
             f"{path}, row {number}: a quote is not closed where its cell ends, or the cell is "
             "too long; correct the row, or set `delimiter` or `skip_rows`"
         ) from None

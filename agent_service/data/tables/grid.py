@@ -20,7 +20,7 @@ from agent_service.data.tables.layout import (
 )
 from agent_service.data.tables.settings import TableSettings
 from agent_service.data.tables.sheet import Column, Parsed, Sheet, check_shape, column_key
-from agent_service.errors import InputError
+from agent_service.errors import InputError, PublicError
 
 # Small batches stay in the processor's cache and keep the garbage collector's passes short.
 _BATCH_ROWS = 256
@@ -43,7 +43,7 @@ def read_grid(path: Path, rows: Iterable[Row], settings: TableSettings) -> Sheet
         for part, column in zip(parts, columns, strict=True):
             part.append(SEPARATOR.join(map(str.strip, column)))
     if not numbers:
-        raise InputError(f"{path} has no data rows")
+        raise PublicError(f"{path} has no data rows")
     packed = [SEPARATOR.join(parts.pop(0)) for _ in range(layout.width)]
     sheet = name_columns(path, layout, packed.__getitem__, numbers, settings)
     return replace(sheet, empty_rows=_empty_data_rows(empty, layout, numbers[-1]))
@@ -102,7 +102,7 @@ def choose_names(
     # A header with the same names in another order knows better where each column is.
     if given and sorted(map(column_key, given)) != sorted(map(column_key, names)):
         if len(given) != width:
-            raise InputError(f"{path} has {width} columns, but `columns` names {len(given)}")
+            raise PublicError(f"{path} has {width} columns, but `columns` names {len(given)}")
         names = given
     return [" ".join(name.split()) or str(at + 1) for at, name in enumerate(names)]
 
@@ -150,7 +150,7 @@ def _body(path: Path, rows: Iterable[Row], layout: Layout) -> Iterator[Row]:
             while notes:
                 yield _amid_data(path, notes.pop(0), layout)
             if not fits:
-                raise InputError(
+                raise PublicError(
                     f"{path}, row {number} has {len(cells)} cells where {width} are expected; "
                     "add the missing cells, quote those that hold the delimiter, "
                     "or set `delimiter` or `skip_rows`"

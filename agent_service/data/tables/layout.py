@@ -6,10 +6,10 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from agent_service.data.tables.cells import MISSING, is_number, is_word
+from agent_service.data.tables.cells import MISSING, SHEET_GAPS, is_number, is_word
 from agent_service.data.tables.settings import TableSettings
 from agent_service.data.tables.sheet import column_key
-from agent_service.errors import InputError, listing
+from agent_service.errors import PublicError, listing
 
 # A row's number in the user's editor, and its cells.
 Row = tuple[int, list[str]]
@@ -19,7 +19,8 @@ SAMPLE_ROWS, SAMPLE_LINES = 60, 1200
 
 # Error values (#N/A, #DIV/0!, ####) and names ("#", "# of beds") are not comments.
 COMMENT = re.compile(
-    r"\s*(#(?!N/?A\b|[A-Z/0]+[!?]|#{3,}[,;\t]|[,;\t|]| of )+|%(?=[\s%]|$)|//)#*\s*"
+    rf"\s*(?!(?i:{'|'.join(SHEET_GAPS)})(?!\w))"
+    r"(#(?![\u00a1\u00bf]?[A-Z/0]+[!?]|#{3,}[,;\t]|[,;\t|]| of )+|%(?=[\s%]|$)|//)#*\s*"
 )
 
 
@@ -66,7 +67,7 @@ def find_layout(path: Path, sample: list[Row], settings: TableSettings) -> Layou
     if len(plain) < 2 and sum(any(map(is_number, cells)) for _, cells in sample) > 2:
         plain = sample
     if not plain:
-        raise InputError(f"{path} has no data rows")
+        raise PublicError(f"{path} has no data rows")
     extra = settings.stated_markers()
     width = usual_width([cells for _, cells in plain])
     body = [cells for _, cells in plain[1:] or plain if len(cells) >= width]
@@ -154,16 +155,21 @@ def _is_header(
     words = sum(is_word(cell) and cell.lower() not in extra for cell in heads)
     numbers = sum(map(is_number, heads))
     if words > numbers and given:
-        raise InputError(
+        cure = "set `header = true` to rename the columns, or leave `columns` out"
+        raise PublicError(
+            f"{path} seems to have a header that differs from `columns`; {cure}",
             f"{path}, row {number} looks like a header ({listing(first)}) that differs from "
-            "`columns`; set `header = true` to rename the columns, or leave `columns` out"
+            f"`columns`; {cure}",
         )
     if 0 < words <= numbers or (
         not words and (_counts_columns(first, rest) or _years(heads, rest))
     ):
-        raise InputError(
-            f"{path}, row {number} ({listing(first)}) may be a header or data; "
-            "set `header` to true or false, and `skip_rows` if it is a title"
+        doubt = (
+            "may be a header or data; set `header` to true or false, and `skip_rows` if it is a "
+            "title"
+        )
+        raise PublicError(
+            f"{path}, row {number} {doubt}", f"{path}, row {number} ({listing(first)}) {doubt}"
         )
     return words > 0
 

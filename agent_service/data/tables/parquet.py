@@ -10,7 +10,7 @@ from agent_service.data.tables.grid import choose_names
 from agent_service.data.tables.settings import TableSettings
 from agent_service.data.tables.sheet import Column, Sheet, check_shape
 from agent_service.data.tables.text import check_size, read_bytes
-from agent_service.errors import InputError
+from agent_service.errors import InputError, PublicError
 
 _SECONDS = {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9}  # How many of each unit make one.
 
@@ -21,7 +21,7 @@ def read_parquet(path: Path, settings: TableSettings) -> Sheet:
         import pyarrow as pa
         import pyarrow.parquet as pq
     except ImportError:
-        raise InputError(
+        raise PublicError(
             f"{path} is a Parquet file, which needs pyarrow: pip install 'peeropt[parquet]'"
         ) from None
     data = read_bytes(path)
@@ -35,7 +35,7 @@ def read_parquet(path: Path, settings: TableSettings) -> Sheet:
     except (pa.ArrowException, OSError) as error:
         raise InputError(f"{path} is not a readable Parquet file ({error!s:.80})") from None
     if not table.num_rows:
-        raise InputError(f"{path} has no data rows")
+        raise PublicError(f"{path} has no data rows")
     kept = [
         at for at, name in enumerate(table.column_names) if not name.startswith("__index_level")
     ]

@@ -24,8 +24,14 @@ def read_table(path: Path, settings: TableSettings | None = None) -> Table:
     path = Path(path)
     status = file_status(path)
     stated = (settings or TableSettings()).model_dump_json(include=set(TableSettings.model_fields))
+    version = status.st_ino, status.st_mtime_ns, status.st_ctime_ns, status.st_size
     with _lock_of(path):
-        return _cached(path, (status.st_ino, status.st_mtime_ns, status.st_size), stated)
+        return _cached(path, version, stated)
+
+
+def forget_tables() -> None:
+    """Have every file read afresh, whatever its size and time stamps say."""
+    _cached.cache_clear()
 
 
 @lru_cache

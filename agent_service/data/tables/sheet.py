@@ -8,7 +8,7 @@ from functools import lru_cache
 from pathlib import Path
 from typing import NamedTuple
 
-from agent_service.errors import InputError
+from agent_service.errors import PublicError
 from agent_service.numerics.arrays import Vector
 
 MAX_CELLS = 50_000_000
@@ -25,7 +25,7 @@ def column_key(name: str | int) -> str:
 def check_shape(path: Path, rows: int, columns: int) -> None:
     """Refuse a table with too many columns or cells."""
     if columns > MAX_COLUMNS or rows * columns > MAX_CELLS:
-        raise InputError(
+        raise PublicError(
             f"{path} has at least {rows:,} rows of {columns:,} columns, past the limit of "
             f"{MAX_CELLS:,} cells or {MAX_COLUMNS:,} columns; split it or leave out unused columns"
         )

@@ -1,7 +1,10 @@
 """Named columns, converted on demand, that know where in the file each cell came from."""
 
+from __future__ import annotations
+
 import re
 import unicodedata
+from dataclasses import replace
 from functools import cached_property
 from itertools import chain
 from pathlib import Path
@@ -12,16 +15,23 @@ import numpy as np
 from agent_service.data.tables import cells
 from agent_service.data.tables.settings import EVERY_COLUMN, TableSettings, by_column
 from agent_service.data.tables.sheet import Column, Parsed, Sheet, column_key
-from agent_service.errors import InputError, listing, suggestion
-from agent_service.numerics.arrays import Vector
+from agent_service.errors import InputError, PublicError, listing, suggestion
+from agent_service.numerics.arrays import Indices, Vector
 
 Kind = Literal["numbers", "text", "mixed", "empty"]
+
+
+class _Complaint(NamedTuple):
+    """The two wordings of a PublicError."""
+
+    public: str
+    detail: str
 
 
 class _Converted(NamedTuple):
     values: Vector
     kind: Kind
-    complaint: str | None
+    complaint: _Complaint | None
 
 
 class Table:
@@ -59,7 +69,7 @@ class Table:
         """A read-only column, NaN where missing. InputError for text, infinity or ambiguity."""
         converted = self._convert(self._position(name))
         if converted.complaint:
-            raise InputError(converted.complaint)
+            raise PublicError(*converted.complaint)
         return converted.values
 
     def texts(self, name: str | int) -> list[str | None]:
@@ -76,6 +86,15 @@ class Table:
     def holds(self, name: str | int, cell: str) -> bool:
         """Whether a column has a cell spelled exactly so, be it a missing marker."""
         return cell in self._cells(self._column(self._position(name)))
+
+    def keeps(self, name: str | int, cell: str) -> bool:
+        """Whether `not_missing` states that `cell` is a value in this column."""
+        kept = chain(*self._stated(self._settings.not_missing, self._position(name)))
+        return column_key(cell) in map(column_key, kept)
+
+    def take(self, rows: Indices) -> Table:
+        """These rows alone. A column that is sound as a whole is read as it is in the whole."""
+        return _Part(self, rows)
 
     def with_empty_rows(self, values: Vector) -> Vector:
         """`values`, one for each data row, with NaN put in where the file has an empty row."""
@@ -112,7 +131,7 @@ class Table:
         if len(matches) == 1:
             return matches[0]
         if matches:
-            raise InputError(
+            raise PublicError(
                 f"{self.path}: columns {listing(at + 1 for at in matches)} are all named "
                 f"{name!r}; rename them in the file, or set `header = true` and `columns`"
             )
@@ -129,7 +148,7 @@ class Table:
                 hint += f" {self.doubt}"
             elif not name.isascii():
                 hint += " If letters look garbled, set `encoding`."
-        raise InputError(f"{self.path} has no column {name!r}. {hint}")
+        raise PublicError(f"{self.path} has no column {name!r}. {hint}")
 
     def _stated(self, setting: Any, position: int) -> list[Any]:
         """What a setting says of a column: first for every column, then for this one by name."""
@@ -168,10 +187,7 @@ class Table:
             values = _without_codes(parsed.values, markers)
         else:
             values, word, complaint = self._parse_cells(position, markers)
-        values.flags.writeable = False
-        if np.isnan(values).all():
-            return _Converted(values, "empty" if word is None else "text", complaint)
-        return _Converted(values, "numbers" if word is None else "mixed", complaint)
+        return _classified(values, word, complaint)
 
     def _settles(self, parsed: Parsed, position: int, markers: cells.MissingMarkers) -> bool:
         """Whether a column's plain numbers are all there is to it."""
@@ -183,7 +199,7 @@ class Table:
 
     def _parse_cells(
         self, position: int, markers: cells.MissingMarkers
-    ) -> tuple[Vector, int | None, str | None]:
+    ) -> tuple[Vector, int | None, _Complaint | None]:
         """A column's numbers, the row of its first word, and why it cannot be used as numbers."""
         column = self._column(position)
         values = np.full(len(self), np.nan) if column.stored is None else column.stored.copy()
@@ -205,7 +221,13 @@ class Table:
             row = int(np.isinf(values).argmax())
         if row is None:
             return values, None, None
-        return values, word, f"{self.place(row, position + 1)}: {_fault(words[row], values[row])}"
+        cell, fault = words[row], _fault(words[row], values[row])
+        shown = cell if len(cell) <= 40 else cell[:40] + "..."
+        complaint = _Complaint(
+            f"{self.path}, column {self._name(position)!r}: a cell {fault}",
+            f"{self.place(row, position + 1)}: {shown!r} {fault}",
+        )
+        return values, word, complaint
 
     def _decimal_mark(self, packed: str, position: int) -> tuple[str, str | None]:
         """A column's decimal mark, and a cell whose value is in doubt if nothing settles it."""
@@ -231,19 +253,53 @@ class Table:
         return {mark for column in columns for mark in cells.proven_marks(column.packed or "")}
 
 
+class _Part(Table):
+    def __init__(self, whole: Table, rows: Indices) -> None:
+        self._whole, self._rows = whole, rows
+        numbers = [whole._sheet.rows[row] for row in rows.tolist()]
+        sheet = replace(whole._sheet, column=self._cut, rows=numbers, parsed=None, empty_rows=())
+        super().__init__(whole.path, sheet, whole._settings)
+
+    def _cut(self, position: int) -> Column:
+        packed, stored, fault = self._whole._sheet.column(position)
+        if packed is not None:
+            typed = packed.split(cells.SEPARATOR)
+            packed = cells.SEPARATOR.join([typed[row] for row in self._rows.tolist()])
+        return Column(packed, None if stored is None else stored[self._rows], fault)
+
+    def _cells(self, column: Column) -> list[str]:
+        return super()._cells(column) if len(self) else []
+
+    def _parse(self, position: int) -> _Converted:
+        whole = self._whole._convert(position)
+        if whole.complaint and len(self):
+            return super()._parse(position)
+        return _classified(whole.values[self._rows], None, None)
+
+    @cached_property
+    def _file_marks(self) -> set[str]:
+        return self._whole._file_marks
+
+
+def _classified(values: Vector, word: int | None, complaint: _Complaint | None) -> _Converted:
+    values.flags.writeable = False
+    if np.isnan(values).all():
+        return _Converted(values, "empty" if word is None else "text", complaint)
+    return _Converted(values, "numbers" if word is None else "mixed", complaint)
+
+
 def _without_codes(values: Vector, markers: cells.MissingMarkers) -> Vector:
     return np.where(np.isin(values, markers.codes), np.nan, values) if markers.codes else values
 
 
 def _fault(cell: str, value: float) -> str:
     """Why a cell gives no usable number, and the fix."""
-    shown = repr(cell if len(cell) <= 40 else cell[:40] + "...")
     if np.isinf(value):
-        return f"{shown} is not finite; correct it, or list it under `missing`"
+        return "is not finite; correct it, or list it under `missing`"
     if cells.two_way_cell(cells.narrowed(cell)):
-        return f'{shown} may have decimals or thousands; set `decimal` to "." or ","'
+        return 'may have decimals or thousands; set `decimal` to "." or ","'
     if cells.is_number(cell):
-        return f"{shown} has another decimal mark than expected; correct it, or set `decimal`"
+        return "has another decimal mark than expected; correct it, or set `decimal`"
     if cells.is_number(cell.strip("% ")):
-        return f"{shown} has a percent sign; write the numbers without it"
-    return f"{shown} is not a number; correct it, or list it under `missing` if it marks a gap"
+        return "has a percent sign; write the numbers without it"
+    return "is not a number; correct it, or list it under `missing` if it marks a gap"

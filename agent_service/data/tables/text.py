@@ -7,7 +7,7 @@ import stat
 from collections.abc import Iterator
 from pathlib import Path
 
-from agent_service.errors import InputError, suggestion
+from agent_service.errors import InputError, PublicError, suggestion
 
 MAX_FILE_BYTES = 256 * 2**20
 
@@ -19,6 +19,7 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
+_EXPORT = "is {} file, which is not supported; export it as CSV"
 # How other kinds of file begin, as patterns.
 _NOT_TEXT = {
     rb"\x1f\x8b|BZh\d1AY|\xfd7zXZ|\x28\xb5\x2f\xfd": "is compressed; unpack it first",
@@ -26,10 +27,10 @@ _NOT_TEXT = {
     rb"\xd0\xcf\x11\xe0": "is an old or password-protected Office file; save it as xlsx or CSV",
     rb"%PDF-": "is a PDF, not text",
     rb"\{\\rtf": "is rich text; save it as plain text",
-    rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01": "is a Stata file; export it as CSV",
-    rb"\$FL[23]@": "is an SPSS file; export it as CSV",
-    rb"\0{12}\xc2\xea\x81\x60|HEADER RECORD\*{7}": "is a SAS file; export it as CSV",
-    rb"RD[AX][23]\n|X\n\0\0\0": "is an R data file; export it as CSV",
+    rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01": _EXPORT.format("a Stata"),
+    rb"\$FL[23]@": _EXPORT.format("an SPSS"),
+    rb"\0{12}\xc2\xea\x81\x60|HEADER RECORD\*{7}": _EXPORT.format("a SAS"),
+    rb"RD[AX][23]\n|X\n\0\0\0": _EXPORT.format("an R data"),
     rb"MATLAB \d\.\d MAT|\x89HDF": "is a MATLAB or HDF5 file; export it as CSV",
     rb"ARROW1|\x93NUMPY|\x80[\x04\x05]\x95": "is a Feather, NumPy or pickle file; export it as CSV",
     rb"SQLite format 3\0": "is an SQLite database; export the table as CSV",
@@ -76,7 +77,7 @@ def file_status(path: Path) -> os.stat_result:
 def check_size(path: Path, size: int) -> None:
     """Refuse a file that holds, or unpacks to, more bytes than the limit."""
     if size > MAX_FILE_BYTES:
-        raise InputError(
+        raise PublicError(
             f"{path} holds {size / 2**20:,.0f} MiB, past the limit of {MAX_FILE_BYTES >> 20} MiB; "
             "split it among more agents or leave out unused columns"
         )
@@ -105,7 +106,7 @@ def decode(path: Path, data: bytes, encoding: str | None) -> tuple[str, str]:
     """As `read_text`, from the file's bytes. Also a sentence, if the encoding is a weak guess."""
     for start, complaint in _NOT_TEXT.items():
         if re.match(start, data):
-            raise InputError(f"{path} {complaint}")
+            raise PublicError(f"{path} {complaint}")
     name = next((name for mark, name in _MARKS.items() if data.startswith(mark)), encoding)
     name, sure = (name, True) if name else _detect(data)
     try:
@@ -113,11 +114,11 @@ def decode(path: Path, data: bytes, encoding: str | None) -> tuple[str, str]:
     except UnicodeDecodeError as error:
         _refuse_binary(path, before := data[: error.start].decode(name, "replace"))
         row = before.count("\n") + 1
-        raise InputError(
+        raise PublicError(
             f"{path}, row {row}: not valid {name} text; save the file as UTF-8, or set `encoding`"
         ) from None
     except (LookupError, ValueError):
-        raise InputError(f"{path}: unknown `encoding` {name!r}; try 'utf-8' or 'cp1252'") from None
+        raise PublicError(f"{path}: unknown `encoding` {name!r}; try 'utf-8' or 'cp1252'") from None
     # Joined files carry marks inside, and DOS programs end a file with Ctrl-Z.
     text = text.replace("\ufeff", "").rstrip("\x1a")
     _refuse_binary(path, text)
@@ -148,7 +149,7 @@ def _unreadable(path: Path, error: Exception) -> InputError:
 
 def _refuse_binary(path: Path, text: str) -> None:
     if "\0" in text or re.search("[\x01-\x08\x0e-\x19]", text[:4096]):
-        raise InputError(f"{path} is binary, not text; save it as UTF-8 text, or set `encoding`")
+        raise PublicError(f"{path} is binary, not text; save it as UTF-8 text, or set `encoding`")
 
 
 def _detect(data: bytes) -> tuple[str, bool]:

@@ -19,7 +19,7 @@ from agent_service.data.tables.layout import SAMPLE_ROWS, Row
 from agent_service.data.tables.settings import TableSettings
 from agent_service.data.tables.sheet import Column, Sheet, check_shape, column_key
 from agent_service.data.tables.text import check_size, read_bytes
-from agent_service.errors import InputError, listing, suggestion
+from agent_service.errors import InputError, PublicError, listing, suggestion
 
 # Stored fractions pass through the grid as text with this ending, which keeps them numbers there
 # and tells them afterwards from typed text, whose decimal mark may be another.
@@ -98,7 +98,7 @@ def _uncomputed_zeros(path: Path, xml: bytes, stale: bool) -> Iterator[tuple[str
         if value:
             columns.setdefault(letters.decode(), {})[int(row)] = value
         elif b't="str"' not in attributes:  # A formula may well give empty text.
-            raise InputError(
+            raise PublicError(
                 f"{path}, cell {(letters + row).decode()}: the formula was never computed, and "
                 f"was saved with no value; {_RECALCULATE}"
             )
@@ -115,14 +115,18 @@ def _choose_sheet(path: Path, sheets: list[Any], wanted: str | int | None) -> An
         used = [sheet for sheet in used if _has_numbers(path, sheet)] or used
         if len(used) > 1:
             names = listing(repr(sheet.title) for sheet in used)
-            raise InputError(f"{path} has several sheets ({names}); choose one with `sheet`")
+            raise PublicError(
+                f"{path} has several sheets; choose one with `sheet`",
+                f"{path} has several sheets ({names}); choose one with `sheet`",
+            )
         return (used or sheets)[0]
     for sheet in sheets:
         if column_key(sheet.title) == column_key(wanted):
             return sheet
     if isinstance(wanted, int) and 1 <= wanted <= len(sheets):
         return sheets[wanted - 1]
-    raise InputError(f"{path} has no `sheet` {wanted!r}. {suggestion(str(wanted), titles)}")
+    absent = f"{path} has no `sheet` {wanted!r}."
+    raise PublicError(absent, f"{absent} {suggestion(str(wanted), titles)}")
 
 
 def _has_numbers(path: Path, sheet: Any) -> bool:

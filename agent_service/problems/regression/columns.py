@@ -11,10 +11,23 @@ from itertools import compress, repeat
 import numpy as np
 
 from agent_service.data.tables import Table, column_key
+from agent_service.data.tables.cells import is_failed_formula
+from agent_service.errors import PublicError
 from agent_service.numerics.arrays import Indices, Vector
 
 # What programs, not people, add to a number: a plus sign, the ".0" of a float, an exponent.
 _MACHINE_NUMBER = re.compile(r"\+[\d.]+|-?(0|[1-9]\d*)\.0|-?\d(\.\d+)?[eE][-+]\d+")
+
+# The words for yes and for no, by their `level_key`, as forms and spreadsheets write them.
+_YES = (
+    "1 yes y true t positive pos + checked detected present ja wahr waar sant sand oui vrai si "
+    "s\u00ed s\u00ec sim verdadero verdadeiro vero tak prawda"
+)
+_NO = (
+    "0 -1 no n false f negative neg unchecked undetected absent nein nee nej nei falsch onwaar "
+    "falskt falsk non faux n\u00e3o falso nie fa\u0142sz"
+)
+MEANINGS = dict.fromkeys(_YES.split(), True) | dict.fromkeys([*_NO.split(), "not detected"], False)
 
 
 @dataclass(frozen=True)
@@ -26,6 +39,9 @@ class Column:
     levels: list[str] | None = None
     # The keys of which the whole file has several spellings. Each of those is a level of its own.
     distinct: frozenset[str] = frozenset()
+    # Whether `name` is an expression. If that only makes a column categorical, `source` names it.
+    is_derived: bool = False
+    source: str = ""
 
     def take(self, rows: Indices) -> Column:
         """These rows, in rising order and none missing, with only the levels that they hold."""
@@ -47,6 +63,9 @@ class Column:
         levels = self.levels or []
         counts = np.bincount(self.present().astype(np.intp), minlength=len(levels))
         return dict(zip(levels, counts.tolist(), strict=True))
+
+    def common_levels(self, least: int) -> set[str]:
+        return {level for level, count in self.counts().items() if count >= least}
 
     def first_row(self, level: str) -> int:
         """Where a level first appears."""
@@ -109,6 +128,13 @@ def read_levels(table: Table, name: str) -> Column:
     """One level for each `level_name`, in order of first appearance."""
     texts = table.texts(name)
     names = {text: level_name(text) for text in dict.fromkeys(texts) if text}
+    for cell in filter(is_failed_formula, names):
+        if not table.keeps(name, cell):
+            fault = "is a spreadsheet's error; correct it, or list it under `missing`"
+            raise PublicError(
+                f"{table.path}, column {name!r}: a cell {fault}",
+                f"{table.place(texts.index(cell), name)}: {cell!r} {fault}",
+            )
     if table.kind(name) == "numbers":  # A decimal comma or a thousands mark is no part of a code.
         for text, number in dict(zip(texts, table.numbers(name).tolist(), strict=True)).items():
             if text and as_number(text) != number:

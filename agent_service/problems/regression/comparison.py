@@ -7,9 +7,9 @@ from collections.abc import Iterator
 from itertools import combinations, pairwise
 
 from agent_service.errors import listing
-from agent_service.problems.regression.columns import as_number, level_key
+from agent_service.problems.regression.columns import MEANINGS, as_number, level_key
 from agent_service.problems.regression.evidence import LabelUse, Magnitude, Within
-from agent_service.problems.regression.labels import MEANINGS, parse_rule
+from agent_service.problems.regression.labels import parse_rule
 from agent_service.problems.regression.lookalikes import without_markup
 from agent_service.problems.regression.settings import RegressionSettings
 from agent_service.settings import Json
@@ -40,7 +40,8 @@ def compare(problem: RegressionSettings, summary: Json) -> list[str]:
     """Warnings, each of which names a column and the sites."""
     target = summary["target"]
     doubts = [(target["name"], text) for text in _labels(problem, summary.get("labels", []))]
-    for column in (target, *summary["columns"]):
+    sources = [{"name": name, "evidence": one} for name, one in summary.get("sources", {}).items()]
+    for column in (target, *summary["columns"], *sources):
         found = column.get("evidence", {})
         uses = [] if found.get("varied") else found.get("uses", [])
         texts = [

@@ -11,6 +11,7 @@ order of merging changes the outcome. A column's evidence has some of these keys
 - "varied": true if some site has more than two different numbers, so that they are no such code.
 """
 
+from collections.abc import Collection
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -51,11 +52,12 @@ class Within(NamedTuple):
     shares: float
 
 
-def gather(column: Column, site: str) -> Json:
-    """One site's evidence on a column."""
+def gather(column: Column, site: str, levels: Collection[str] = ()) -> Json:
+    """One site's evidence on a column. `levels` are those that it may name."""
     if column.levels is not None:
-        return {"uses": [[site, dict(sorted(column.counts().items()))]]} if column.levels else {}
-    values = column.values
+        rows = column.counts()
+        return {"uses": [[site, {level: rows[level] for level in levels}]]} if levels else {}
+    values = column.present()
     if len(values) < _FEWEST_ROWS:
         return {}
     if not values.any():

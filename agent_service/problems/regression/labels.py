@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from agent_service.data.tables import Table
-from agent_service.errors import InputError, listing
+from agent_service.errors import PublicError, listing
 from agent_service.problems.regression.columns import (
+    MEANINGS,
     Column,
     as_number,
     level_key,
@@ -23,10 +24,6 @@ from agent_service.problems.regression.settings import Labels, RegressionSetting
 # More different values than this in a target are measurements or ids, not labels.
 MAX_LABELS = 20
 
-MEANINGS = {
-    **dict.fromkeys(["1", "yes", "y", "true", "t", "positive", "pos", "+"], True),
-    **dict.fromkeys(["0", "-1", "no", "n", "false", "f", "negative", "neg"], False),
-}
 _COMPARISONS: dict[str, Callable[[Any, float], Any]] = {
     ">=": operator.ge,
     "<=": operator.le,
@@ -41,10 +38,11 @@ _RULE = re.compile(rf"\s*({'|'.join(_COMPARISONS)})(.*)")
 
 @dataclass(frozen=True)
 class Classes:
-    """A file's labels in each class, sorted."""
+    """A file's labels in each class, sorted. `labels` has each row's."""
 
     positive: list[str] = field(default_factory=list)
     negative: list[str] = field(default_factory=list)
+    labels: Column | None = None
 
 
 def parse_rule(positive: Labels | None) -> Callable[[float], bool] | None:
@@ -82,15 +80,20 @@ def read_labels(
         chosen = _by_meaning(table, column) if negative is None else set(labels) - others
     for label in labels if negative is not None else ():
         if (label in chosen) == (label in others):
-            raise InputError(
-                f"{table.place(column.first_row(label), name)}: the label {label!r} is in "
-                f"{'both' if label in chosen else 'neither'} of problem.positive and "
+            fault = (
+                f"is in {'both' if label in chosen else 'neither'} of problem.positive and "
                 "problem.negative. List it in one of them, or in problem.missing."
+            )
+            raise PublicError(
+                f"{table.path}, column {name!r}: a label {fault}",
+                f"{table.place(column.first_row(label), name)}: the label {label!r} {fault}",
             )
     codes = np.nan_to_num(column.values, nan=len(labels)).astype(np.intp)
     values = np.array([*(label in chosen for label in labels), np.nan])[codes]
-    classes = (sorted(part, key=level_order) for part in (chosen, set(labels) - chosen))
-    return Column(name, values), Classes(*classes)
+    positives, negatives = (
+        sorted(part, key=level_order) for part in (chosen, set(labels) - chosen)
+    )
+    return Column(name, values), Classes(positives, negatives, column)
 
 
 def may_name(problem: RegressionSettings, labels: list[str]) -> bool:
@@ -113,16 +116,19 @@ def _by_meaning(table: Table, column: Column) -> set[str]:
     if not unclear:
         return {label for label in labels if MEANINGS[level_key(label)]}
     place = table.place(column.first_row(unclear[0]), column.name)
+    whole = f"{table.path}, column {column.name!r}"
     if are_proportions(labels):
-        raise InputError(
-            f"{place}: the column holds proportions, not labels. Make the number of events the "
-            "target, and name the column with the number of trials in problem.trials."
+        fault = (
+            "the column holds proportions, not labels. Make the number of events the target, and "
+            "name the column with the number of trials in problem.trials."
         )
+        raise PublicError(f"{whole}: {fault}", f"{place}: {fault}")
     example = "> 0" if as_number(labels[-1]) is not None and len(labels) > 2 else labels[-1]
-    raise InputError(
+    raise PublicError(
+        f"{whole}: cannot tell which labels are the positive class. Say so with problem.positive.",
         f"{place}: cannot tell which of the labels {listing(labels)} are the positive class. "
         f'Say so with problem.positive, as in positive = "{example}", or for this file alone '
-        "under problem.files."
+        "under problem.files.",
     )
 
 

@@ -1,4 +1,4 @@
-"""Numbers such as -999, which people type for "unknown" in a column of measurements."""
+"""What people type for "unknown": -999 among measurements, or UNK among levels."""
 
 import re
 from itertools import takewhile
@@ -6,7 +6,7 @@ from itertools import takewhile
 import numpy as np
 
 from agent_service.numerics.arrays import Vector
-from agent_service.problems.regression.columns import number_name
+from agent_service.problems.regression.columns import level_key, number_name
 
 _CODE = re.compile(r"-[19]|-?(9{2,}(\.9+)?|9+[78]|8{2,}|7{2,})|9")
 # Surveys count down from -9 for "refused", "not asked" and so on.
@@ -17,6 +17,24 @@ _FEWEST_OTHERS = 3  # Fewer values have no range to speak of.
 # A code lies this many times the range of the other values away from them. The smaller gap is
 # enough for one that recurs and is unlikely as a measurement.
 _FAR, _APART = 2.0, 0.25
+# REDCap's and HL7's codes are among these.
+_UNKNOWN_LEVEL = re.compile(
+    r"unkn?|unknown|n[./]k\.?|n[./]d\.?|nask|asku|navu?|msk|nodata|no (data|answer|information)"
+    r"|missing|miss|refused|declined|(do not|don['\u2019]?t) know|<unknown>|\(?(blank|empty)\)?"
+    r"|not (known|asked|answered|available|applicable|recorded|reported|stated|done|assessed)"
+    r"|unbekannt|fehlend|k\. ?a\.?|keine angabe|inconnue?|desconocido|onbekend"
+    r"|\?{2,}|[-\u2013\u2014]+|-9+|9{2,}"
+)
+_MOST_CODED_LEVELS = 30  # With more levels, 99 may well be one of them.
+
+
+def find_unknown_levels(levels: list[str]) -> list[str]:
+    """The levels that seem to stand for a missing value."""
+    keys = {level: level_key(level) for level in levels}
+    # Beside a + or a long list of numbers, a - or a 99 means what it says.
+    meant = {"-"} if "+" in keys else set()
+    meant |= {"99", "999"} if len(levels) > _MOST_CODED_LEVELS else set()
+    return [one for one, key in keys.items() if _UNKNOWN_LEVEL.fullmatch(key) and key not in meant]
 
 
 def find_missing_codes(values: Vector) -> list[str]:

@@ -1,8 +1,8 @@
 """The preprocessing that all sites agree on, from the summary of them all.
 
-It holds the "coding" and the working "units"; the "rows" and "agents" that it was made from; the
-"classes" and "warnings" to show; the "site_ids" that go with the coding's sites; and the "speaker",
-the one agent that reports what all could.
+It holds the "coding" and the working "units"; the "rows" and "agents" that it was made from, and
+how many of those are "filled" with any rows; the "classes" and "warnings" to show; the "site_ids"
+that go with the coding's sites; and the "speaker", the one agent that reports what all could.
 """
 
 from collections import Counter
@@ -10,7 +10,12 @@ from collections import Counter
 from agent_service.data.tables import column_key
 from agent_service.errors import InputError, listing, suggestion
 from agent_service.limits import MAX_VARIABLES
-from agent_service.problems.regression.coding import CODING_VERSION, coefficient_names
+from agent_service.problems.regression.coding import (
+    FORMULA_VERSION,
+    PLAIN_VERSION,
+    count_intercepts,
+    count_slopes,
+)
 from agent_service.problems.regression.columns import (
     level_key,
     level_name,
@@ -19,6 +24,9 @@ from agent_service.problems.regression.columns import (
 )
 from agent_service.problems.regression.comparison import compare
 from agent_service.problems.regression.evidence import LabelUse
+from agent_service.problems.regression.formula.contrasts import blocks_of
+from agent_service.problems.regression.formula.expressions import column as column_node
+from agent_service.problems.regression.formula.terms import parse_formula
 from agent_service.problems.regression.labels import parse_rule
 from agent_service.problems.regression.settings import RegressionSettings
 from agent_service.problems.regression.summaries import Origin
@@ -30,18 +38,19 @@ def agree(problem: RegressionSettings, summary: Json, agents: int, rescale: bool
     """The preprocessing. Raises InputError where the whole network's rows cannot be fitted."""
     _check_target(problem, summary)
     coding = _coding(problem, summary)
-    size = len(coefficient_names(coding))
+    size = count_slopes(coding) + count_intercepts(coding)
     if not size:
         raise InputError("there is nothing to fit: no feature varies, and there is no intercept.")
     if size > MAX_VARIABLES:
         raise InputError(
             f"the model has {size} coefficients, and the limit is {MAX_VARIABLES}. "
-            "List fewer columns in problem.features."
+            "List fewer columns in problem.features, or fewer terms in problem.formula."
         )
     return {
         "coding": coding,
         "rows": summary["rows"],
         "agents": agents,
+        "filled": summary.get("filled", agents),
         "speaker": summary["id"],
         "site_ids": [site for _, site, _, _ in summary.get("sites", ())],
         "classes": _classes(problem, summary),
@@ -52,6 +61,17 @@ def agree(problem: RegressionSettings, summary: Json, agents: int, rescale: bool
 
 def _check_target(problem: RegressionSettings, summary: Json) -> None:
     target = summary["target"]
+    if not summary["rows"] and summary.get("one_class"):
+        raise InputError(
+            f"column {target['name']!r} has one outcome only at each site, so with "
+            "problem.site_intercepts nothing is left to fit. Check problem.target and "
+            "problem.positive, or fit one intercept for all."
+        )
+    if not summary["rows"] and problem.subset is not None:
+        raise InputError(
+            "no site has a complete row in problem.subset. `peeropt check` shows why rows are "
+            "left out."
+        )
     if not summary["rows"]:
         raise InputError(
             "no site has a complete row. `peeropt check` shows which columns are missing: leave "
@@ -90,22 +110,32 @@ def _classes(problem: RegressionSettings, summary: Json) -> Json:
 
 
 def _coding(problem: RegressionSettings, summary: Json) -> Json:
-    columns = [
-        {"name": column["name"]} | ({"levels": _levels(column)} if "levels" in column else {})
+    columns: list[Json] = [
+        {key: column[key] for key in ("name", "derived") if key in column}
+        | ({"levels": _levels(column)} if "levels" in column else {})
         for column in summary["columns"]
     ]
     categorical = [column for column in columns if "levels" in column]
     for name, level in problem.reference.items():
-        _put_first(categorical, name, level_name(level))
-    if categorical and not problem.intercept:  # The first one's levels then take its place.
-        categorical[0]["reference"] = False
+        _put_first(categorical, name, level_name(level), "reference")
     coding = {
-        "version": CODING_VERSION,
+        "version": PLAIN_VERSION,
         "target": summary["target"]["name"],
         "positive": problem.positive,
         "intercept": problem.intercept,
         "columns": columns,
     }
+    if problem.formula is not None:
+        names = {column_key(one["name"]) for one in categorical}
+        for name, level in parse_formula(problem.formula).references.items():
+            if column_key(name) in names:  # Else its term was taken out again.
+                _put_first(categorical, name, level_name(level), "formula")
+        blocks = _blocks(summary["terms"], columns, problem.intercept)
+        coding |= {"version": FORMULA_VERSION, "formula": problem.formula, "blocks": blocks}
+    elif categorical and not problem.intercept:  # The first one's levels then take its place.
+        categorical[0]["reference"] = False
+    if problem.subset is not None:
+        coding["subset"] = problem.subset
     if "offset" in summary:
         coding["offset"] = summary["offset"]
     if "sites" in summary:
@@ -116,6 +146,17 @@ def _coding(problem: RegressionSettings, summary: Json) -> Json:
             for origin in origins
         ]
     return coding
+
+
+def _blocks(terms: list[list[str]], columns: list[Json], intercept: bool) -> list[list[list]]:
+    """Marks the `columns` that have no reference level in any block, too."""
+    places = {column_key(column["name"]): place for place, column in enumerate(columns)}
+    categorical = {place for place, column in enumerate(columns) if "levels" in column}
+    numbered = [[places[column_key(name)] for name in term] for term in terms]
+    blocks = blocks_of(numbered, categorical, intercept)
+    for place in categorical - {place for block in blocks for place, full in block if not full}:
+        columns[place]["reference"] = False
+    return [list(map(list, block)) for block in blocks]
 
 
 def _levels(column: Json) -> list[str]:
@@ -132,8 +173,9 @@ def _plainness(level: str) -> tuple[bool, int, bool, str]:
     return not level.isascii(), len(level), level.isupper(), level
 
 
-def _put_first(categorical: list[Json], name: str, level: str) -> None:
-    column = next((one for one in categorical if column_key(one["name"]) == column_key(name)), None)
+def _put_first(categorical: list[Json], name: str, level: str, key: str) -> None:
+    spellings = {column_key(name), column_key(f"C({column_node(name)})")}
+    column = next((one for one in categorical if column_key(one["name"]) in spellings), None)
     if column is None:
         raise InputError(
             f"problem.reference: {name!r} is no categorical feature. Correct the name, or list "
@@ -141,7 +183,7 @@ def _put_first(categorical: list[Json], name: str, level: str) -> None:
         )
     if (known := match_level(level, column["levels"])) is None:
         raise InputError(
-            f"problem.reference: no site has the level {level!r} in column {name!r}. "
+            f"problem.{key}: no site has the level {level!r} in column {name!r}. "
             f"{suggestion(level, column['levels'])}"
         )
     column["levels"].sort(key=lambda other: other != known)

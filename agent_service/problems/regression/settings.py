@@ -1,18 +1,26 @@
 """The keys of a regression's `[problem]` section."""
 
-from typing import Literal, Self
+from contextlib import suppress
+from typing import Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from agent_service.data.tables import TableSettings
 from agent_service.data.tables.settings import by_column
+from agent_service.errors import InputError
 from agent_service.limits import MAX_VARIABLES
 from agent_service.numerics.regions import RegionSettings
+from agent_service.problems.regression.formula.expressions import parse_condition
+from agent_service.problems.regression.formula.terms import parse_formula
 
 Label = bool | int | float | str
 Labels = Label | list[Label]
 
 _MEDIAN = 0.5
+_NO_CLUSTERS = (
+    'clustered errors are not supported. covariance = "robust" allows for unequal variances of '
+    "independent rows, and site_intercepts for differences between sites"
+)
 
 
 class FileSettings(TableSettings):
@@ -30,6 +38,10 @@ class RegressionSettings(RegionSettings, FileSettings):
     """A column is given by its name, or by its place counted from 1."""
 
     kind: Literal["least_squares", "logistic", "robust", "poisson", "quantile", "hinge"]
+    formula: str | None = Field(
+        None, description='In place of target and features, as in "y ~ age * arm + log(dose)".'
+    )
+    subset: str | None = Field(None, description='The rows to use, as in "age >= 18".')
     target: str | int | None = Field(None, description="The column to predict.")
     features: list[str | int] | None = Field(None, description="Default: every other column.")
     categorical: list[str | int] = Field([], description="Features whose values are categories.")
@@ -62,8 +74,46 @@ class RegressionSettings(RegionSettings, FileSettings):
         5, ge=1, le=MAX_VARIABLES, description="Without data: the coefficients, with the intercept."
     )
 
+    @field_validator("formula")
+    @classmethod
+    def _is_a_formula(cls, text: str | None) -> str | None:
+        if text is not None:
+            parse_formula(text)
+        return text
+
+    @field_validator("subset")
+    @classmethod
+    def _is_a_condition(cls, text: str | None) -> str | None:
+        if text is not None:
+            parse_condition(text)
+        return text
+
+    @field_validator("covariance", mode="before")
+    @classmethod
+    def _is_supported(cls, given: object) -> object:
+        if isinstance(given, str) and "cluster" in given.lower():
+            raise ValueError(_NO_CLUSTERS)
+        return given
+
+    @model_validator(mode="before")
+    @classmethod
+    def _formula_may_drop_the_intercept(cls, given: Any) -> Any:
+        if isinstance(given, dict) and isinstance(text := given.get("formula"), str):
+            with suppress(InputError):  # The field's own validator reports it.
+                return given if parse_formula(text).intercept else given | {"intercept": False}
+        return given
+
+    @model_validator(mode="before")
+    @classmethod
+    def _has_no_clusters(cls, given: Any) -> Any:
+        if isinstance(given, dict) and given.keys() & {"cluster", "clusters"}:
+            raise ValueError(_NO_CLUSTERS)
+        return given
+
     @model_validator(mode="after")
     def _keys_suit_each_other(self) -> Self:
+        if self.formula is not None and self.features is not None:
+            raise ValueError("formula takes the place of features, so leave one of them out")
         labelled = [
             key
             for key in ("positive", "negative")
@@ -80,7 +130,7 @@ class RegressionSettings(RegionSettings, FileSettings):
         if labelled and self.trials is not None:
             raise ValueError(f"with trials the target counts events, so leave {labelled[0]} out")
         if self.site_intercepts and not self.intercept:
-            raise ValueError("site_intercepts needs intercept = true")
+            raise ValueError("site_intercepts needs intercept = true, and no 0 or -1 in a formula")
         return self
 
     @property

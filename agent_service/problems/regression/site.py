@@ -9,6 +9,7 @@ from agent_service.errors import InputError
 from agent_service.limits import DENSE_VARIABLES
 from agent_service.numerics.arrays import NOTHING, Vector
 from agent_service.problems.base import Site
+from agent_service.problems.policy import Policy
 from agent_service.problems.regression import summaries
 from agent_service.problems.regression.coding import (
     coefficient_names,
@@ -18,22 +19,28 @@ from agent_service.problems.regression.coding import (
 )
 from agent_service.problems.regression.columns import Column
 from agent_service.problems.regression.costs import RegressionCost
+from agent_service.problems.regression.guards import Guards
 from agent_service.problems.regression.model import RegressionModel
 from agent_service.problems.regression.pinball import PinballCost
 from agent_service.problems.regression.preprocessing import agree
 from agent_service.problems.regression.rows import Rows
-from agent_service.problems.regression.screening import check_least_rows
 from agent_service.problems.regression.settings import RegressionSettings
-from agent_service.problems.regression.summaries import Origin
+from agent_service.problems.regression.summaries import Nameable, Origin
 from agent_service.problems.regression.units import still_suit
 from agent_service.settings import Json
 
 _NOT_UNIQUE = (
-    "Some features are constant or collinear, or there are fewer rows than coefficients. "
+    "Some features are constant or collinear, an interaction has an empty cell, or there are "
+    "fewer rows than coefficients. "
     "Center a column such as a year before taking its powers or products. Else leave such "
     "columns out of problem.features, or set problem.l2 above 0."
 )
 _START_AGAIN = "Start the run again with this site in it."
+_UNNAMED = (
+    "a level has too few rows for its name to leave the site, and no other site names it. Join it "
+    "to another level, list it in problem.missing, or leave the column out. The site's policy can "
+    "allow it, with min_level_rows = 1."
+)
 _NO_ERRORS = (
     'problem.covariance = "robust" has no effect: standard errors need a least_squares, logistic '
     "or poisson fit with no penalty, bound or constraint, and with more rows than coefficients, "
@@ -48,15 +55,21 @@ _NOT_FINITE = {
 
 
 class RegressionSite(Site):
-    """`warnings` are about its own file. Raises InputError if its rows may not be summarized."""
+    """`warnings` are about its own file. `policy` is None where the data is the user's own."""
 
     def __init__(
-        self, problem: RegressionSettings, rows: Rows, origin: Origin, warnings: Sequence[str] = ()
+        self,
+        problem: RegressionSettings,
+        rows: Rows,
+        origin: Origin,
+        warnings: Sequence[str] = (),
+        policy: Policy | None = None,
+        named: Nameable | None = None,
     ) -> None:
-        check_least_rows(problem, rows, str(origin))
+        self._guards, self._named = Guards(problem, str(origin), policy), named or Nameable()
         self.rows, self.origin, self.warnings = rows, origin, list(warnings)
         self._problem = problem
-        self._summary = summaries.summarize(problem, rows, origin)
+        self._summary = summaries.summarize(problem, rows, origin, self._named)
 
     def summary(self) -> Json:
         return self._summary
@@ -75,6 +88,7 @@ class RegressionSite(Site):
     def report(self) -> Json:
         rows = self.rows
         more = {"file": self.origin.file, "missing": rows.missing, "zero": rows.zero}
+        more["excluded"] = rows.excluded
         counts = {"rows": len(rows), "rows_left_out": rows.left_out}
         return counts | {key: value for key, value in more.items() if value}
 
@@ -82,6 +96,8 @@ class RegressionSite(Site):
         problem, units = self._problem, preprocessing["units"]
         names = coefficient_names(preprocessing["coding"])
         slopes = len(names) - count_intercepts(preprocessing["coding"])
+        self._guards.check_size(slopes, len(self.rows))
+        self._guards.check_company(min(agents, preprocessing.get("filled", agents)))
         scales, centers = np.array(units["scales"], float), np.array(units["centers"], float)
         region = problem.region(names, free=len(names) - slopes, scale=scales)
         start = np.zeros(len(names))
@@ -157,8 +173,10 @@ class RegressionSite(Site):
                 if not self.rows.sparse:
                     raise InputError(f"{self.origin} has no column {name!r}.")
                 column = Column(name, np.zeros(len(self.rows)), ["0"] if categorical else None)
-            fits = categorical == (column.levels is not None) and not unknown_levels(agreed, column)
-            if len(self.rows) and not fits:
+            unknown = unknown_levels(agreed, column) if categorical else []
+            if set(unknown) - self._named.levels.get(column.name, set(unknown)):
+                raise InputError(f"{self.origin}, column {name!r}: {_UNNAMED}")
+            if len(self.rows) and (unknown or categorical != (column.levels is not None)):
                 raise InputError(
                     f"{self.origin}: column {name!r} holds values that the network did "
                     f"not agree on. {_START_AGAIN}"

@@ -10,22 +10,28 @@ for the group.
   squared deviations and size is a power of two above every magnitude. The mean of a single row
   would be that row, so such a site gives sizes alone.
 - A site with no rows gives names alone.
+- A level that a site may not name is left out, and so is such a label.
 
 A column may also have "evidence", and the summary "labels", which are for `comparison`. With an
-intercept for each site, "sites" lists each one's index, id, file name and weight.
+intercept for each site, "sites" lists each one's index, id, file name and weight. "filled" counts
+the sites that have rows, and "one_class" those whose rows were set aside for having one outcome.
+
+With a formula, "terms" lists the names of each term's columns. A column whose name is an expression
+is "derived", and "sources" has the evidence on the columns that it is made from, by their names.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from agent_service.data.tables import column_key
-from agent_service.errors import InputError, suggestion
+from agent_service.errors import InputError, PublicError, suggestion
 from agent_service.numerics.arrays import Vector
 from agent_service.problems.regression import evidence
 from agent_service.problems.regression.coding import MAX_LEVELS
 from agent_service.problems.regression.columns import Column, level_key
+from agent_service.problems.regression.formula.expressions import column as column_node
 from agent_service.problems.regression.rows import Rows
 from agent_service.problems.regression.settings import RegressionSettings
 from agent_service.settings import Json
@@ -47,7 +53,23 @@ class Origin:
         return f"{self.file} (site {self.id})" if self.file else f"site {self.id}"
 
 
-def summarize(problem: RegressionSettings, rows: Rows, origin: Origin) -> Json:
+@dataclass(frozen=True)
+class Nameable:
+    """The levels, by column, and the labels whose names may leave a site. By default all may."""
+
+    levels: dict[str, set[str]] = field(default_factory=dict)
+    labels: set[str] | None = None
+
+    @classmethod
+    def common_in(cls, rows: Rows, least: int) -> "Nameable":
+        """Those with at least so many rows. A level that is rare here still gets its coefficient
+        if another site names it."""
+        levels = {one.name: one.common_levels(least) for one in rows.features if one.levels}
+        labels = rows.classes.labels
+        return cls(levels, labels.common_levels(least) if labels else set())
+
+
+def summarize(problem: RegressionSettings, rows: Rows, origin: Origin, named: Nameable) -> Json:
     """Raises InputError for numbers too large to square."""
     site = str(origin)
     size = _size(Column("weight", rows.weights), site)
@@ -62,16 +84,25 @@ def summarize(problem: RegressionSettings, rows: Rows, origin: Origin) -> Json:
         "weight": float(weights.sum()),
         "offsets": 0.0 if offsets is None else float(weights @ offsets),
         "target": _totals(rows.target, weights, site),
-        "columns": [_totals(column, weights, site) for column in rows.features],
+        "columns": [
+            _totals(column, weights, site, named.levels.get(column.name))
+            for column in rows.features
+        ],
+        "filled": int(len(rows) > 0),
+        "one_class": int("one_class" in rows.excluded),
     }
+    if rows.terms is not None:
+        summary["terms"] = _terms(rows, summary["columns"], site)
     if rows.offset:
         _size(rows.offset, site)
-        summary["offset"] = rows.offset.name
+        is_quoted = rows.terms is not None and not rows.offset.is_derived
+        summary["offset"] = str(column_node(rows.offset.name)) if is_quoted else rows.offset.name
     if problem.classifies and len(rows):
         events = rows.target.values
         classes = {"0": float(weights @ (1 - events)), "1": float(weights @ events)}
         summary["target"] = {"name": rows.target.name, "levels": classes, "distinct": []}
-    if labels := evidence.gather_labels(problem, rows.classes, origin.has_own_labels, site):
+    uses = evidence.gather_labels(problem, rows.classes, origin.has_own_labels, site)
+    if labels := [use for use in uses if named.labels is None or use[0] in named.labels]:
         summary["labels"] = labels
     if problem.site_intercepts and len(rows):
         summary["sites"] = [[origin.index, origin.id, origin.file, summary["weight"]]]
@@ -80,30 +111,48 @@ def summarize(problem: RegressionSettings, rows: Rows, origin: Origin) -> Json:
         if not (problem.classifies or problem.kind == "poisson"):  # Counts have no unit.
             compared.append((rows.target, summary["target"]))
         for column, totals in compared:
-            if found := evidence.gather(column, site):
+            has_unit = column.levels is not None or not column.is_derived
+            if has_unit and (found := evidence.gather(column, site, totals.get("levels", ()))):
                 totals["evidence"] = found
+        if rows.sources:
+            summary["sources"] = {one.name: evidence.gather(one, site) for one in rows.sources}
     return summary
+
+
+def _terms(rows: Rows, totals: list[Json], site: str) -> list[list[str]]:
+    """Marks the derived columns among the `totals`, too."""
+    for column, entry in zip(rows.features, totals, strict=True):
+        entry |= {"derived": True} if column.is_derived else {}
+    terms = [[totals[place] for place in term] for term in rows.terms or ()]
+    for term in terms:
+        if math.prod(max(entry.get("size", 1.0), 1.0) for entry in term) > 2 * _LARGEST:
+            raise _too_large(":".join(entry["name"] for entry in term), site)
+    return [[entry["name"] for entry in term] for term in terms]
+
+
+def _too_large(name: str, site: str) -> PublicError:
+    return PublicError(
+        f"{site}: column {name!r} holds numbers above {_LARGEST:g}. Give it a larger unit."
+    )
 
 
 def _size(column: Column, site: str) -> float:
     largest = float(np.abs(column.values).max(initial=0))
     if largest > _LARGEST:
-        raise InputError(
-            f"{site}: column {column.name!r} holds numbers above {_LARGEST:g}. "
-            "Give it a larger unit."
-        )
+        raise _too_large(column.name, site)
     return math.ldexp(1, math.frexp(largest)[1]) if largest else 0.0
 
 
-def _totals(column: Column, weights: Vector, site: str) -> Json:
+def _totals(column: Column, weights: Vector, site: str, named: set[str] | None = None) -> Json:
     if not len(weights):
         return {"name": column.name}
     if column.levels is not None:
         totals = np.bincount(column.values.astype(np.intp), weights, len(column.levels))
         # Sorted, because the order of first appearance would tell of the first rows.
-        levels = sorted(zip(column.levels, totals.tolist(), strict=True))
-        distinct = sorted(column.distinct.intersection(map(level_key, column.levels)))
-        return {"name": column.name, "levels": dict(levels), "distinct": distinct}
+        pairs = sorted(zip(column.levels, totals.tolist(), strict=True))
+        levels = {level: total for level, total in pairs if named is None or level in named}
+        distinct = sorted(column.distinct.intersection(map(level_key, levels)))
+        return {"name": column.name, "levels": levels, "distinct": distinct}
     entry = {"name": column.name, "weight": 0.0, "mean": 0.0, "m2": 0.0}
     entry["size"] = _size(column, site)
     if len(weights) > 1:
@@ -139,6 +188,11 @@ def merge(first: Json, second: Json) -> Json:
             f"but {targets[1]['name']!r} at {sites[1]}. Give both the same name."
         )
     merged = first | {key: first[key] + second[key] for key in ("rows", "weight", "offsets")}
+    merged |= {key: first.get(key, 0) + second.get(key, 0) for key in ("filled", "one_class")}
+    if "terms" in first:  # With a dot in the formula, sparse files may differ in their terms.
+        merged["terms"] = _joined_terms(first["terms"], second["terms"])
+    if "sources" in second:
+        merged["sources"] = _joined_sources(first.get("sources", {}), second["sources"])
     merged["sparse"] = first["sparse"] and second["sparse"]
     if labels := first.get("labels", []) + second.get("labels", []):
         merged["labels"] = evidence.merge_labels(labels)
@@ -147,6 +201,21 @@ def merge(first: Json, second: Json) -> Json:
             raise InputError(f"problem.site_intercepts is for at most {MAX_LEVELS} sites.")
         merged["sites"] = sorted(listed)
     return merged | {"target": _joined(*targets, sites), "columns": columns}
+
+
+def _joined_terms(a: list[list[str]], b: list[list[str]]) -> list[list[str]]:
+    terms: dict[frozenset[str], list[str]] = {}
+    for term in a + b:
+        terms.setdefault(frozenset(map(column_key, term)), term)
+    return sorted(terms.values(), key=len)
+
+
+def _joined_sources(a: Json, b: Json) -> Json:
+    joined, spellings = dict(a), {column_key(name): name for name in a}
+    for spelled, found in b.items():
+        name = spellings.get(column_key(spelled), spelled)
+        joined[name] = evidence.merge(a.get(name, {}), found)
+    return joined
 
 
 def _absent(column: Json, lacking: Json, having: Json) -> Json:
@@ -179,6 +248,8 @@ def _joined(a: Json, b: Json, sites: tuple[str, str]) -> Json:
             "Write it one way, or list it in problem.categorical."
         )
     joined = _joined_levels(a, b) if "levels" in a else _joined_moments(a, b)
+    if a.get("derived"):
+        joined["derived"] = True
     if found := evidence.merge(a.get("evidence", {}), b.get("evidence", {})):
         joined["evidence"] = found
     return joined

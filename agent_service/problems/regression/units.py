@@ -7,10 +7,11 @@ They begin at "start", in the units of the score, and the other coefficients at 
 """
 
 import math
+from functools import reduce
 
 import numpy as np
 
-from agent_service.problems.regression.coding import count_intercepts, fitted_levels
+from agent_service.problems.regression.coding import Part, count_intercepts, slope_parts
 from agent_service.problems.regression.columns import match_level
 from agent_service.problems.regression.settings import RegressionSettings
 from agent_service.settings import Json
@@ -35,12 +36,13 @@ def working_units(problem: RegressionSettings, summary: Json, coding: Json) -> J
     total = summary["weight"]
     # A constraint on the intercept would have to follow the centers into every coefficient.
     centered = problem.intercept and not problem.constraints
-    spreads = []
-    for column, agreed in zip(summary["columns"], coding["columns"], strict=True):
-        if "levels" in column:
-            spreads += [_indicator(one / total, centered) for one in _weights(column, agreed)]
-        else:
-            spreads.append(_spread(column, total, centered))
+    moments: dict[Part, tuple[float, float]] = {}
+    for at, (column, agreed) in enumerate(zip(summary["columns"], coding["columns"], strict=True)):
+        if "levels" not in column:
+            moments[at, None] = _spread(column, total, centered)
+        for level, weight in _weights(column, agreed).items() if "levels" in column else ():
+            moments[at, level] = _indicator(weight / total, centered)
+    spreads = [reduce(_product, map(moments.__getitem__, parts)) for parts in slope_parts(coding)]
     score, unit, curvature = _null_model(problem, summary, centered)
     # The penalty curves the cost as much as a column of this spread does.
     penalty = math.sqrt(2 * problem.l2 / (curvature * total))
@@ -69,12 +71,18 @@ def still_suit(old: Json, new: Json) -> bool:
     return max(ratios.max(), 1 / ratios.min(), np.abs(shifts).max()) <= _MOST_DRIFT
 
 
-def _weights(column: Json, agreed: Json) -> list[float]:
-    """The weight of each level that has a coefficient, in all of its spellings."""
+def _weights(column: Json, agreed: Json) -> dict[str, float]:
+    """The weight of each level, in all of its spellings."""
     weights = dict.fromkeys(agreed["levels"], 0.0)
     for level, weight in column["levels"].items():
         weights[match_level(level, agreed["levels"])] += weight
-    return [weights[level] for level in fitted_levels(agreed)]
+    return weights
+
+
+def _product(a: tuple[float, float], b: tuple[float, float]) -> tuple[float, float]:
+    """The center and spread of an interaction, were its factors independent. That is near enough
+    for a unit, and needs no further totals from the sites."""
+    return a[0] * b[0], math.hypot(a[0] * b[1], a[1] * b[0], a[1] * b[1])
 
 
 def _spread(column: Json, total: float, centered: bool) -> tuple[float, float]:
