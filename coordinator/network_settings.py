@@ -71,6 +71,8 @@ class NetworkSettings(TableSettings):
     phases: _Phases | None = None
     pool: _Turns | None = None
     phase_ms: float = Field(default=20.0, gt=0)
+    # For `peeropt coordinator`: the SHA-256 of the data file that each of these agents must have.
+    checksums: dict[AgentId, Annotated[str, Field(pattern="^[0-9a-f]{64}$")]] = {}
 
     @property
     def shape(self) -> str | None:

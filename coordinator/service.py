@@ -4,20 +4,23 @@ import asyncio
 import math
 import socket
 import time
+from collections.abc import Mapping
 from contextlib import suppress
 
 import httpx
 from pydantic import BaseModel, Field
 
 from agent_service.assignment import Assignment
-from agent_service.errors import InputError, listing
+from agent_service.errors import BusyError, InputError, listing
 from agent_service.service.access import Access, Guard
+from agent_service.service.addresses import is_outbound
 from agent_service.service.enrolment import Enrolment
 from agent_service.service.identity import Claim, settle
 from agent_service.service.index import add_index
 from agent_service.service.schemas import Health, Id
 from agent_service.service.serving import event, new_app, own_url, refusals, serve
 from agent_service.settings import AgentId, shown_id
+from coordinator.reach import Reach
 
 # With no new registration for this long, the run begins without the rest. It is longer than the
 # pause between the calls of agents that are at work, so that all of those move together.
@@ -42,6 +45,7 @@ class Member(BaseModel):
     url: str | None
     assigned: bool
     outdated: bool = Field(False, description="It has called as an older peeropt does.")
+    problem: str = Field("", description="Why it cannot take part, where that is known.")
 
 
 class Roll(BaseModel):
@@ -62,7 +66,9 @@ class Registry:
         access: Access,
         client: httpx.AsyncClient,
         grace_s: float,
+        checksums: Mapping[str, str],
     ) -> None:
+        self._checksums, self._reach = checksums, Reach(assignments)
         self._assignments, self._access, self._client = assignments, access, client
         self._run, self._issued_at = next(iter(assignments.values())).run, time.time()
         self._holders: dict[str, Registration] = {}
@@ -78,10 +84,13 @@ class Registry:
         agent = self._identify(registration)
         await self._admit(agent, registration)
         reply = Enrolment(assignment=None, run=self._run, issued_at=self._issued_at)
+        reply.checksum = self._checksums.get(agent, "")
         if registration.run not in (None, self._run):
             return reply
         if registration.run:  # The run is under way, and this coordinator has restarted.
             self._begin(registration.started_at or time.time(), [])
+        elif self._reach.split and not self._begun.is_set():
+            raise BusyError(self._reach.split)
         elif len(self._holders) == len(self._assignments) or time.monotonic() > self._grace_ends:
             self._begin(time.time(), list(self._holders))
         with suppress(TimeoutError):
@@ -101,6 +110,7 @@ class Registry:
             key = claim.key if holder.url == url else holder.key
             await settle(self._client, agent, holder.url, key, claim)
         self._holders[agent] = claim.model_copy(update={"url": url})
+        self._reach.note(agent, url)
         if holder is None:
             self._grace_ends = time.monotonic() + self._grace_s
 
@@ -146,7 +156,8 @@ class Registry:
     def _member(self, agent: str) -> Member:
         holder = self._holders.get(agent)
         return Member(
-            id=shown_id(agent), url=holder.url if holder else None,
+            id=shown_id(agent), url=self._reach.url_of(agent),
+            problem=self._reach.split if holder and is_outbound(holder.url) else "",
             assigned=agent in self._assigned, outdated=bool(holder and not holder.process),
         )  # fmt: skip
 
@@ -162,11 +173,12 @@ async def serve_coordinator(
     access: Access,
     leaves: bool = False,
     grace_s: float = math.inf,
+    checksums: Mapping[str, str] | None = None,
 ) -> None:
     """Serve until cancelled; with `leaves`, only until every agent has its assignment."""
     app = new_app("peeropt coordinator", "Introduces the agents. It sees no data and no iterate.")
     async with access.client(own_url(sock, access)) as client:
-        registry = Registry(assignments, access, client, grace_s)
+        registry = Registry(assignments, access, client, grace_s, checksums or {})
         add_index(app)
         app.get("/healthz")(_health)
         app.get("/readyz")(_health)

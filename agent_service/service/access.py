@@ -1,6 +1,5 @@
 """Who may talk to a service, and how this one proves itself to others. Shared by all services."""
 
-import asyncio
 import hmac
 import ipaddress
 import json
@@ -8,10 +7,10 @@ import logging
 import math
 import ssl
 import time
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 from urllib.parse import urlsplit
 
 import httpx
@@ -21,12 +20,12 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from agent_service.errors import InputError
 from agent_service.limits import MAX_BODY_BYTES
+from agent_service.service.addresses import is_outbound
+from agent_service.service.calling import Ways
 
 OPEN_PATHS = ("/healthz", "/readyz")
 DOCS_PATH = "/docs"  # A fixed page that asks for the token, since a browser cannot send one for it.
-_REQUESTS_AT_ONCE = 16
 _LOGGING_S = 10.0  # A caller with a wrong token tries again and again, and is logged this often.
-_TURN_S = 0.25  # A service that is alive answers well within this.
 
 
 def is_loopback(host: str | None) -> bool:
@@ -38,13 +37,15 @@ def is_loopback(host: str | None) -> bool:
 
 @dataclass(frozen=True)
 class Access:
-    """`ca` is trusted for other services' certificates and, with `mutual`, for clients' too."""
+    """`ca` is trusted for other services' certificates and, with `mutual`, for clients' too.
+    Calls go out by `proxies`, as `proxies_in_environment` gives them."""
 
     token: str | None = field(default=None, repr=False)
     cert: Path | None = None
     key: Path | None = None
     ca: Path | None = None
     mutual: bool = False
+    proxies: Mapping[str, str] = field(default_factory=dict, repr=False, hash=False)
 
     def __post_init__(self) -> None:
         if self.token is not None and not all("!" <= letter <= "~" for letter in self.token or " "):
@@ -70,45 +71,23 @@ class Access:
             raise InputError(f"cannot use the TLS files {files}: {error}") from None
         return context
 
-    def client(self, url: str, timeout: float = 5.0) -> httpx.AsyncClient:
-        """A client for services reached as `url` is. It ignores proxies set in the environment."""
-        # Loading the system's certificates takes a while, so plain HTTP gets a context with none.
-        tls = self.tls if url.startswith("https") else ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
-        return _Queued(headers=self.headers, verify=tls, timeout=timeout, trust_env=False)
+    def client(self, url: str = "", timeout: float = 5.0) -> httpx.AsyncClient:
+        """A client for any service. Raises InputError at once if `url` needs unusable TLS files."""
+        if url.startswith("https"):
+            _ = self.tls
+        ways = Ways(lambda: self.tls, self.proxies)
+        return httpx.AsyncClient(
+            headers=self.headers, transport=ways, timeout=timeout, trust_env=False
+        )
 
     def peer_url(self, url: str) -> str:
         """An address that someone asks this service to call or pass on. Raises InputError."""
+        if is_outbound(url):
+            return url
         url = base_url(url)
         if not self.token and not is_loopback(urlsplit(url).hostname):
             raise InputError(f"without a token, only loopback addresses are used, not {url!r}")
         return url
-
-
-class _Queued(httpx.AsyncClient):
-    """Makes a few requests at a time. httpx's own queue takes time quadratic in its length.
-
-    A request that takes long gives up its turn, so that dead services do not hold up live ones.
-    """
-
-    def __init__(self, **options: Any) -> None:
-        limits = httpx.Limits(max_connections=None, max_keepalive_connections=20)
-        super().__init__(limits=limits, **options)
-        self._turns = asyncio.Semaphore(_REQUESTS_AT_ONCE)
-
-    async def send(self, request: httpx.Request, **options: Any) -> httpx.Response:
-        await self._turns.acquire()
-        held = [self._turns]
-
-        def end_turn() -> None:
-            if held:
-                held.pop().release()
-
-        timer = asyncio.get_running_loop().call_later(_TURN_S, end_turn)
-        try:
-            return await super().send(request, **options)
-        finally:
-            timer.cancel()
-            end_turn()
 
 
 def base_url(text: str) -> str:
@@ -157,8 +136,12 @@ class Guard:
         host = headers.get("host", "")
         if not self._token and not is_loopback(_hostname(host)):
             return 403, "without a token, the Host header must name a loopback address"
-        if "origin" in headers and headers["origin"].partition("://")[2] != host:
-            return 403, "pages of other origins may not use this service"
+        if "origin" in headers and not self._is_own_page(headers):
+            return 403, (
+                f"pages of other origins may not use this service: {headers['origin'][:80]} is not "
+                f"{host[:80]}. A proxy in between must pass on the browser's Host header, as "
+                "nginx does with `proxy_set_header Host $http_host`."
+            )
         if self._token and path not in self._open_paths:
             scheme, _, given = headers.get("authorization", "").partition(" ")
             matches = hmac.compare_digest(given.strip().encode(), self._token.encode())
@@ -169,6 +152,16 @@ class Guard:
         if not length.isascii() or not length.isdigit() or int(length[:20]) > MAX_BODY_BYTES:
             return 413, _TOO_LARGE
         return None
+
+    def _is_own_page(self, headers: Headers) -> bool:
+        """A proxy may have replaced `Host`. No page of another origin can set the other headers."""
+        origin, host = headers["origin"].partition("://")[2], headers.get("host", "")
+        if site := headers.get("sec-fetch-site"):  # The browser's own word, where it gives one.
+            return site == "same-origin"
+        if origin and origin in (host, headers.get("x-forwarded-host")):
+            return True
+        # A proxy may drop the port. Pages on this host's other ports then lack only the token.
+        return bool(self._token and host) and origin.rpartition(":")[0] == host
 
 
 _TOO_LARGE = f"a body has at most {MAX_BODY_BYTES} bytes"

@@ -2,6 +2,8 @@
 
 import asyncio
 import logging
+import time
+from collections.abc import Awaitable, Callable
 from contextlib import suppress
 
 import httpx
@@ -11,6 +13,7 @@ from agent_service.assignment import Assignment
 from agent_service.errors import InputError
 from agent_service.network.members import Roster
 from agent_service.network.neighbor import added_link
+from agent_service.service.checksums import why_not_own
 from agent_service.service.failures import detail_of, why_refused, why_unreached
 from agent_service.service.runner import Runner
 from agent_service.service.schemas import Terms
@@ -23,6 +26,8 @@ _CALLS_A_SECOND = 50  # In a large network the pause is longer, so that all toge
 _REPLY_S = 2.5  # The coordinator may first have to try this agent's former address.
 _HELD_S = 2  # How long the coordinator may hold a call back while it waits for other agents.
 _FIRST_PAUSE_S, _LONGEST_PAUSE_S = 0.02, 0.5  # Between calls to a service that is not there yet.
+_UNROUTED_S = 60.0  # For so long a 404 may be from a proxy that has yet to learn of the service.
+_NOT_YET = (408, 409, 429)
 
 
 class Enrolment(BaseModel):
@@ -34,6 +39,7 @@ class Enrolment(BaseModel):
     introduced: bool = Field(
         False, description="Neighbors whose addresses are given here are given this agent's."
     )
+    checksum: str = Field("", description="The SHA-256 of its data, if the scenario gives one.")
 
 
 async def register(runner: Runner, agent: str | None) -> tuple[Saved, bool]:
@@ -46,8 +52,15 @@ async def register(runner: Runner, agent: str | None) -> tuple[Saved, bool]:
     while True:
         reply = await _call(runner, config.coordinator, "/v1/registrations", request)
         given = parse(Enrolment, reply, "the coordinator's reply")
-        if given.assignment:
-            return Saved(assignment=given.assignment, issued_at=given.issued_at), given.introduced
+        if terms := given.assignment:
+            if not (problem := await why_not_own(config.source.path, terms.id, given.checksum)):
+                saved = Saved(assignment=terms, issued_at=given.issued_at, checksum=given.checksum)
+                return saved, given.introduced
+            if problem != runner.notice:
+                event("waiting", logging.WARNING, url=config.coordinator, problem=problem)
+            runner.notice = problem
+            await asyncio.sleep(_ASKING_S)
+            continue
         runner.notice = "It has registered, and waits for the other agents."
         await asyncio.sleep(_FIRST_PAUSE_S if request["wait_s"] else 0)
         request["wait_s"] = _HELD_S
@@ -116,20 +129,37 @@ async def join(runner: Runner, agent: str | None, urls: tuple[str, ...]) -> Save
 
 
 async def _call(runner: Runner, url: str, path: str, body: Json) -> Json:
-    """POST until something answers, since services may start in any order."""
-    pause, said = _FIRST_PAUSE_S, ""
+    def tell(problem: str) -> None:
+        runner.notice = f"It cannot enter the run: {problem}"
+
+    return await insist(lambda: runner.client.post(url + path, json=body), url, tell)
+
+
+async def insist(
+    request: Callable[[], Awaitable[httpx.Response]], url: str, tell: Callable[[str], object]
+) -> Json:
+    """Ask until the service at `url` answers, since services may start in any order. `tell` hears
+    why it does not. Raises InputError if it refuses."""
+    pause, said, routed_at = _FIRST_PAUSE_S, "", time.monotonic()
     while True:
         try:
-            reply = await runner.client.post(url + path, json=body)
+            reply = await request()
         except httpx.HTTPError as error:
-            problem = why_unreached(url, error)
+            problem, routed_at = why_unreached(url, error), time.monotonic()
         else:
             if reply.is_success:
                 return reply.json()
             problem = why_refused(url, reply)
-            if reply.is_client_error and reply.status_code != 409:
-                raise InputError(_refusal(url, reply))
-        runner.notice = f"It cannot enter the run: {problem}"
+            if reply.status_code != 404:
+                routed_at = time.monotonic()
+                if reply.is_client_error and reply.status_code not in _NOT_YET:
+                    raise InputError(_refusal(url, reply))
+            elif time.monotonic() > routed_at + _UNROUTED_S:
+                raise InputError(
+                    f"{problem}, and has for {_UNROUTED_S:.0f} s. Check the address, and the "
+                    "routes of any proxy in front of it."
+                )
+        tell(problem)
         if pause == _LONGEST_PAUSE_S and problem != said:  # A short wait is no news.
             event("waiting", logging.WARNING, url=url, problem=(said := problem))
         await asyncio.sleep(pause)

@@ -6,6 +6,8 @@ from collections.abc import Iterator
 
 import httpx
 
+from agent_service.service.calling import status_line
+
 
 def _causes(error: BaseException | None) -> Iterator[BaseException]:
     while error:
@@ -61,4 +63,7 @@ def detail_of(reply: httpx.Response) -> str:
     try:
         return str(reply.json()["detail"])[:1000]
     except (ValueError, LookupError, TypeError):
-        return f"status {reply.status_code}"
+        server = reply.headers.get("server", "")[
+            :40
+        ]  # Most likely a proxy, with a page of its own.
+        return f"status {status_line(reply.status_code)}{server and f', from {server}'}"

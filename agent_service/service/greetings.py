@@ -6,6 +6,7 @@ coordinator, how a twin is turned away, and how a wrong token or certificate get
 """
 
 import asyncio
+import logging
 import time
 from contextlib import suppress
 from functools import partial
@@ -17,13 +18,16 @@ from pydantic import BaseModel, Field
 
 from agent_service.errors import BusyError, InputError
 from agent_service.host import Host
+from agent_service.network.link import Link
 from agent_service.network.neighbor import added_link
 from agent_service.service import restarting
+from agent_service.service.addresses import GROUP, in_group, is_outbound
+from agent_service.service.calling import line_to
 from agent_service.service.failures import why_refused, why_unreached
 from agent_service.service.identity import Claim, Identity, TwinError, settle
 from agent_service.service.runner import Runner
 from agent_service.service.runners import AnyRunner, Ready
-from agent_service.service.serving import refusals
+from agent_service.service.serving import event, refusals
 from agent_service.service.starts import Restart, restart_of
 from agent_service.settings import AgentId
 
@@ -32,6 +36,8 @@ router = APIRouter()
 _LOOK_S = 0.5  # Between looks at the links' health.
 _FIRST_PAUSE_S, _LONGEST_PAUSE_S = 0.1, 2.0  # Between greetings to one address.
 _REPLY_S = 5.0  # The neighbor may first have to try this agent's former address.
+_LATELY_S = 10.0  # An agent whose link is down greets more often than this.
+_NAT_HINT = "; yet it calls, so correct its --url or, behind NAT, start it with --outbound-only"
 
 Reception = Literal["welcome", "twin", "unlinked", "not now"]
 
@@ -67,6 +73,8 @@ async def greeting(runner: Ready, card: Card) -> Reply:
     """Take a neighbor's card, with its address and its latest restart, and give this agent's."""
     card = card.model_copy(update={"url": runner.config.access.peer_url(card.url)})
     reception, detail = await _receive(runner, card)
+    if reception == "welcome":
+        runner.contacts.called_at[card.id] = time.monotonic()
     if reception == "welcome" and card.id in runner.contacts.unconfirmed:
         runner.contacts.greet_at.clear()  # It is there now, so there is no more need to wait.
         runner.contacts.news.set()
@@ -98,7 +106,8 @@ async def _receive(runner: Runner, card: Card) -> tuple[Reception, str]:
     except (BusyError, InputError) as error:
         return "not now", str(error)
     contacts.issued_at = max(contacts.issued_at, card.issued_at)
-    if "TLS" in card.complaint:  # A server hears nothing of a handshake that its caller gives up.
+    # This end would not learn of these by itself, as of a handshake that its caller gives up.
+    if any(word in card.complaint for word in ("TLS", "WebSocket", _NAT_HINT)):
         contacts.note_complaint(card.id, card.complaint)
     if card.restart:
         restarting.hear_of(runner, card.restart)
@@ -123,6 +132,8 @@ async def _locate(runner: Runner, host: Host, card: Card) -> None:
         if card.process and contacts.processes.get(card.id) == card.process:
             return
         url = await settle(runner.client, card.id, link.neighbor.url, link.neighbor.key, card)
+        if is_outbound(card.url) and not is_outbound(runner.config.url):
+            url = card.url  # It may have been known by the way through another neighbor.
     neighbor = added_link(host.id, len(host.agent.links), card.id, url, card.key)
     await runner.use(lambda host, now: host.agent.add_link(neighbor, now))
     contacts.processes[card.id] = card.process
@@ -130,7 +141,7 @@ async def _locate(runner: Runner, host: Host, card: Card) -> None:
 
 async def keep_in_touch(runner: Runner) -> None:
     """Greet whoever needs it, each on the side, since a dead one takes seconds to fail."""
-    contacts = runner.contacts
+    contacts, scale = runner.contacts, runner.at_work().assignment.timeout_scale
     pauses: dict[str, float] = {}
     under_way: set[str] = set()
 
@@ -138,11 +149,13 @@ async def keep_in_touch(runner: Runner) -> None:
         with suppress(BusyError):  # This agent is leaving the run.
             await _greet(runner, agent, url)
         pauses[url] = min(2 * pauses.get(url, _FIRST_PAUSE_S / 2), _LONGEST_PAUSE_S)
-        contacts.greet_at[url] = time.monotonic() + pauses[url]
+        contacts.greet_at[url] = time.monotonic() + scale * pauses[url]
         under_way.discard(url)
 
     while True:
         contacts.news.clear()
+        if is_outbound(runner.config.url):
+            await _leave_out_unreachable(runner)
         wanted = _to_greet(runner)
         for url in pauses.keys() - wanted.keys():
             del pauses[url]
@@ -151,8 +164,24 @@ async def keep_in_touch(runner: Runner) -> None:
                 under_way.add(url)
                 runner.spawn(visit(agent, url))
         with suppress(TimeoutError):
-            async with asyncio.timeout(_FIRST_PAUSE_S if wanted else _LOOK_S):
+            async with asyncio.timeout(scale * (_FIRST_PAUSE_S if wanted else _LOOK_S)):
                 await contacts.news.wait()
+
+
+async def _leave_out_unreachable(runner: Runner) -> None:
+    """At an outbound-only agent: drop the links to others of its kind, as those do too."""
+    contacts = runner.contacts
+    for link in list(runner.at_work().agent.links.values()):
+        if not is_outbound(contacts.leads.get(link.id) or link.neighbor.url):
+            continue
+        contacts.leads.pop(link.id, None)
+        try:
+            await runner.use(partial(drop_link, runner, link.id))
+        except InputError:
+            contacts.note(link.id, "both are outbound-only, and the method needs every link")
+        else:
+            contacts.left_out.add(link.id)
+            event("link left out", logging.WARNING, agent=runner.at_work().id, neighbor=link.id)
 
 
 def _to_greet(runner: Runner) -> dict[str, str | None]:
@@ -163,7 +192,18 @@ def _to_greet(runner: Runner) -> dict[str, str | None]:
     wanted: dict[str, str | None] = {url: agent for agent, url in contacts.leads.items()}
     if any(not link.up for link in silent):  # The operator may have given a sponsor's new address.
         wanted |= dict.fromkeys(set(runner.config.join) - {link.neighbor.url for link in links})
-    return wanted | {link.neighbor.url: link.id for link in silent if link.neighbor.url}
+    wanted |= {url: link.id for link in silent if (url := _address_of(runner, link))}
+    calls_only = is_outbound(runner.config.url)
+    return {url: one for url, one in wanted.items() if not (calls_only and is_outbound(url))}
+
+
+def _address_of(runner: Runner, link: Link) -> str:
+    """The agents of a group move together, so none of them could tell another where it went."""
+    if runner.config.grouped:
+        beside = in_group(runner.config.url.rpartition(GROUP)[0], link.id)
+        if line_to(beside):
+            return beside
+    return link.neighbor.url
 
 
 async def _greet(runner: Runner, agent: str | None, url: str) -> None:
@@ -174,7 +214,7 @@ async def _greet(runner: Runner, agent: str | None, url: str) -> None:
         )
         reply = Reply.model_validate_json(response.content)
     except httpx.HTTPError as error:
-        problem = why_unreached(url, error)
+        problem = _why_unreached(runner, agent or "", url, error)
     except ValueError:
         is_starting = response.status_code == 409
         problem = "" if is_starting else why_refused(url, response)
@@ -185,7 +225,17 @@ async def _greet(runner: Runner, agent: str | None, url: str) -> None:
         problem = await _take_reply(runner, card, reply, url)
     link = runner.at_work().agent.links.get(agent or "")
     if link and link.neighbor.url == url:
-        contacts.note(link.id, problem)
+        contacts.note(link.id, problem or runner.channels.problem_with(link.id))
+
+
+def _why_unreached(runner: Runner, agent: str, url: str, error: httpx.HTTPError) -> str:
+    contacts = runner.contacts
+    calls = agent in contacts.called_at and time.monotonic() < contacts.called_at[agent] + _LATELY_S
+    if is_outbound(url):
+        said = contacts.complaints.get(agent, "") if calls else ""
+        return said if "WebSocket" in said else "it is outbound-only, and does not call"
+    problem = why_unreached(url, error)
+    return problem + _NAT_HINT * (calls and "TLS" not in problem)
 
 
 async def _take_reply(runner: Runner, sent: Card, reply: Reply, url: str) -> str:

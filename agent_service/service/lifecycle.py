@@ -6,18 +6,21 @@ import secrets
 import socket
 from collections.abc import Awaitable, Callable, Sequence
 
+from agent_service.assignment import Assignment
 from agent_service.errors import InputError
 from agent_service.network.members import Roster
 from agent_service.service import enrolment
-from agent_service.service.access import Guard
+from agent_service.service.checksums import why_not_own
 from agent_service.service.contacts import Contacts
 from agent_service.service.greetings import keep_in_touch
+from agent_service.service.grouping import front, live_apart
 from agent_service.service.routes import app
 from agent_service.service.runner import AgentConfig, Runner
 from agent_service.service.runners import RUNNERS
 from agent_service.service.serving import event, serve
 from agent_service.service.store import Saved, Store
-from agent_service.service.warm_up import warm_up
+from agent_service.service.warm_up import ready_kernels
+from agent_service.settings import Json
 
 _CHECKPOINT_S = 0.5  # Between looks at whether there is something new to save.
 _SAVES_A_SECOND = 20  # At most, for all agents of a process together.
@@ -31,10 +34,11 @@ async def serve_agents(
     warmed_up: bool = False,
     await_others: Callable[[], None] | None = None,
 ) -> None:
-    """Serve each agent on its own socket, until cancelled. Raises InputError.
+    """Serve each agent on its socket, which a group shares, until cancelled. Raises InputError.
 
-    They begin together, since agents at work would take the cores from those that have yet to be
-    assigned, and then give up on them. `await_others` blocks until other processes are as far.
+    If `warmed_up`, they begin together, since agents at work would take the cores from those that
+    have yet to be assigned, and then give up on them. `await_others` blocks until other processes
+    are as far.
     """
     access, barrier = agents[0][0].access, asyncio.Barrier(len(agents))
 
@@ -44,10 +48,10 @@ async def serve_agents(
         await barrier.wait()
 
     async with access.client(agents[0][0].url, timeout=30) as client:
-        runners = {sock.getsockname()[1]: Runner(config, client) for config, sock in agents}
-        RUNNERS.update(runners)
-        lives = asyncio.gather(*(_live(one, warmed_up, together) for one in runners.values()))
-        await serve(Guard(app, access), [sock for _, sock in agents], access, lives)
+        runners = {Runner(config, client): sock for config, sock in agents}
+        with front(app, list(runners.items())) as served:
+            lives = live_apart(list(runners), lambda one: _live(one, warmed_up, together))
+            await serve(served, list(dict.fromkeys(runners.values())), access, lives)
 
 
 async def _live(runner: Runner, warmed_up: bool, together: Callable[[], Awaitable[None]]) -> None:
@@ -61,7 +65,8 @@ async def _live(runner: Runner, warmed_up: bool, together: Callable[[], Awaitabl
     if saved is None or await _is_superseded(runner, saved):
         saved, introduced = await _enter(runner, saved, config.join)
     await runner.save(saved)
-    await together()
+    if warmed_up:
+        await together()
     try:
         await _begin(runner, saved, introduced, warmed_up)
         while True:
@@ -75,9 +80,15 @@ async def _live(runner: Runner, warmed_up: bool, together: Callable[[], Awaitabl
 
 
 async def _is_superseded(runner: Runner, saved: Saved) -> bool:
-    """What is on disk counts, unless the coordinator is there and serves another run."""
+    """What is on disk counts, unless the coordinator is there and serves another run, or the
+    data is no longer that of the run."""
     if not (runner.config.coordinator and saved.assignment.is_founder):
         return False
+    runner.notice = await why_not_own(
+        runner.config.source.path, saved.assignment.id, saved.checksum
+    )
+    if runner.notice:
+        return True
     given = await enrolment.ask_coordinator(runner, saved.assignment)
     return given is not None and given.run not in ("", saved.assignment.run)
 
@@ -92,8 +103,16 @@ async def _enter(runner: Runner, old: Saved | None, join: tuple[str, ...]) -> tu
         if old and runner.config.index is None:
             agent = old.assignment.id
         saved, introduced = await enrolment.register(runner, agent)
-    kept = {"key": runner.contacts.key, "left_behind": _joiners(old) if old else []}
+    kept: Json = {"key": runner.contacts.key, "left_behind": _joiners(old) if old else []}
+    if old and _has_only_grown(old.assignment, saved.assignment):
+        kept["bookmark"] = old.bookmark
     return saved.model_copy(update=kept), introduced
+
+
+def _has_only_grown(old: Assignment, new: Assignment) -> bool:
+    """Whether the new run is the old one with more agents, so that the iterate is a good start."""
+    same = all(getattr(old, key) == getattr(new, key) for key in ("id", "problem", "method"))
+    return same and set(old.members) < set(new.members)
 
 
 def _joiners(saved: Saved) -> list[str]:
@@ -127,12 +146,13 @@ async def _begin(runner: Runner, saved: Saved, introduced: bool, warmed_up: bool
     if warmed_up:  # A whole network starts at once, so none of its agents is a latecomer.
         host = runner.build(saved, 0.0 if introduced else None)
     else:
-        await asyncio.to_thread(warm_up, assignment)
+        await ready_kernels(assignment)
         host = await asyncio.to_thread(runner.build, saved)
     strangers = {one.id for one in assignment.neighbors if not (introduced and one.url)}
     contacts = Contacts(
-        saved.key, saved.issued_at, set(saved.dropped), saved.left_behind, unconfirmed=strangers
-    )
+        saved.key, saved.issued_at, set(saved.dropped), saved.left_behind, set(saved.left_out),
+        saved.checksum, unconfirmed=strangers,
+    )  # fmt: skip
     runner.start(host, contacts)
     event("ready", agent=assignment.id, run=assignment.run, url=config.url)
     runner.spawn(keep_in_touch(runner))
@@ -146,7 +166,8 @@ async def _checkpoint(runner: Runner) -> None:
     """Save soon after a verdict or a change of members or links, and now and then in between."""
     host, contacts, written = runner.at_work(), runner.contacts, None
     while True:
-        await asyncio.sleep(max(_CHECKPOINT_S, len(RUNNERS) / _SAVES_A_SECOND))
+        pause = max(_CHECKPOINT_S, len(RUNNERS) / _SAVES_A_SECOND)
+        await asyncio.sleep(pause * host.assignment.timeout_scale)
         agent = host.agent
         stage = agent.reporter.verdict_at or runner.now() // _ITERATE_S
         links = agent.terms().neighbors

@@ -15,7 +15,7 @@ import httpx
 from fastapi import APIRouter
 from pydantic import BaseModel, Field
 
-from agent_service.assignment import Assignment, Start, Stop
+from agent_service.assignment import Start, Stop
 from agent_service.errors import BusyError, InputError
 from agent_service.host import Host
 from agent_service.network.link import Link
@@ -26,7 +26,7 @@ from agent_service.service.runners import Ready
 from agent_service.service.schemas import Id
 from agent_service.service.serving import event, refusals
 from agent_service.service.starts import Restart, propose, restart_of, restarted
-from agent_service.service.warm_up import warm_up
+from agent_service.service.warm_up import ready_kernels
 from agent_service.settings import Json, Settings, shown_id
 
 router = APIRouter()
@@ -75,7 +75,6 @@ class _Pending:
 
 
 _PENDING: WeakKeyDictionary[Host, _Pending] = WeakKeyDictionary()
-_WARMING: dict[str, asyncio.Future[None]] = {}  # The latest warm-up, by its settings.
 
 
 def _pending(runner: Runner) -> _Pending:
@@ -151,18 +150,9 @@ async def _prepare(runner: Runner, restart: Restart) -> Site:
         site = await asyncio.to_thread(host.open_site, assignment)
     except InputError as error:
         raise InputError(f"at agent {host.id}: {error}") from None
-    await _ready_kernels(assignment)
+    await ready_kernels(assignment)
     pending.prepared = restart.start, in_use, site
     return site
-
-
-async def _ready_kernels(assignment: Assignment) -> None:
-    """Once for all agents of this process."""
-    wanted = repr((assignment.problem, assignment.method))
-    if wanted not in _WARMING:
-        _WARMING.clear()
-        _WARMING[wanted] = asyncio.ensure_future(asyncio.to_thread(warm_up, assignment))
-    await asyncio.shield(_WARMING[wanted])
 
 
 def hear_of(runner: Runner, restart: Restart) -> None:

@@ -15,10 +15,13 @@ from agent_service.service import (
     greetings,
     joining,
     observing,
+    parts,
     restarting,
     rows,
     schemas,
+    tunnels,
 )
+from agent_service.service.checksums import why_not_own
 from agent_service.service.frames import divert_binary_frames
 from agent_service.service.index import add_index
 from agent_service.service.json_messages import JsonMessage, JsonMessage1, from_json
@@ -39,6 +42,8 @@ app.include_router(rows.router)
 app.include_router(restarting.router)
 app.include_router(greetings.router)
 app.include_router(joining.router)
+app.include_router(parts.router)
+app.include_router(tunnels.router)
 
 
 async def _faulty_runner(runner: Ready) -> Runner:
@@ -186,6 +191,8 @@ async def check(runner: Ready) -> None:
 async def reload(runner: Ready) -> None:
     """Read this agent's own data again. If it cannot be read, the old data stays."""
     host, opened_for = runner.at_work(), None
+    if problem := await why_not_own(runner.config.source.path, host.id, runner.contacts.checksum):
+        raise InputError(problem)
     while opened_for != host.assignment.start:  # A restart meanwhile may need another kind of site.
         opened_for = host.assignment.start
         site = await asyncio.to_thread(host.read_data)  # Its turns go on, and its links stay up.

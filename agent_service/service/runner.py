@@ -15,6 +15,7 @@ from agent_service.errors import BusyError
 from agent_service.host import Host
 from agent_service.problems.base import Source
 from agent_service.service.access import Access
+from agent_service.service.addresses import shown_address
 from agent_service.service.contacts import Contacts
 from agent_service.service.identity import Claim
 from agent_service.service.serving import event
@@ -44,6 +45,7 @@ class AgentConfig:
     streams: bool = True
     follows_coordinator: bool = False  # It goes on asking, since the scenario may change.
     replaces: bool = False  # It may take the id of an agent that does not answer.
+    grouped: bool = False  # It shares its port, and has its routes under `/agents/ID`.
 
 
 class Runner:
@@ -61,7 +63,7 @@ class Runner:
         self.saving = asyncio.Lock()  # Held from a snapshot until it is on disk.
         self._chores: set[asyncio.Task[None]] = set()
         self._began = time.monotonic()
-        self._channels = Channels(config.access, config.streams)
+        self.channels = Channels(config.access, config.streams, config.url)
         self._status = ""
         self._last_states: dict[bool, Json] = {}  # By whether they are brief.
         self.ending: asyncio.Future[str] = asyncio.Future()
@@ -98,7 +100,7 @@ class Runner:
         self.turns.host, self._last_states = None, {}
         for chore in self._chores:
             chore.cancel()
-        self._channels.keep_only({})
+        self.channels.close()
 
     def at_work(self) -> Host:
         """Raises BusyError if this agent is in no run."""
@@ -139,7 +141,8 @@ class Runner:
                 assignment=host.terms(), incarnation=agent.port.incarnation,
                 changes=agent.roster.changes, bookmark=agent.work.checkpoint(), key=contacts.key,
                 issued_at=contacts.issued_at, dropped=sorted(contacts.dropped),
-                left_behind=contacts.left_behind,
+                left_behind=contacts.left_behind, left_out=sorted(contacts.left_out),
+                checksum=contacts.checksum,
             )  # fmt: skip
 
         return await self.use(read)
@@ -173,7 +176,8 @@ class Runner:
     def _describe(self, host: Host, now: float, brief: bool) -> Json:
         state, contacts = host.state(now, brief), self.contacts
         for link in state["neighbors"]:
-            link["transport"] = self._channels.transport_to(other := str(link["id"]))
+            link["transport"] = self.channels.transport_to(other := str(link["id"]), link["url"])
+            link["url"] = shown_address(self.config.url, other, link["url"])
             link["problem"] = contacts.problems.get(other, "") if link["health"] == "down" else ""
         known = (
             {*host.assignment.members, *host.agent.roster.changes} if contacts.left_behind else ()
@@ -183,6 +187,7 @@ class Runner:
             "coordinator": self.config.coordinator,
             "issued_at": contacts.issued_at,
             "left_behind": [shown_id(one) for one in contacts.left_behind if one not in known],
+            "left_out": [shown_id(one) for one in sorted(contacts.left_out & contacts.dropped)],
         }
 
     def _pass_on(self, host: Host, sent: Sent) -> None:
@@ -190,8 +195,8 @@ class Runner:
         agent, unconfirmed = host.agent, self.contacts.unconfirmed
         for recipient, data in sent:
             if recipient not in unconfirmed and (link := agent.links.get(recipient)):
-                self._channels.send(link, data, agent.port)
-        self._channels.keep_only(agent.links)
+                self.channels.send(link, data, agent.port)
+        self.channels.follow(agent.links, agent.port)
         if (status := agent.status) != self._status:
             self._status = status
             event("status", agent=host.id, status=status, updates=agent.work.updates)

@@ -1,4 +1,4 @@
-"""Which agent a request is for. One app serves all agents of a process, told apart by port."""
+"""Which agent a request is for. One app serves all agents of a process; see `grouping`."""
 
 from typing import Annotated
 
@@ -7,11 +7,12 @@ from starlette.requests import HTTPConnection
 
 from agent_service.service.runner import Runner
 
-RUNNERS: dict[int, Runner] = {}
+RUNNERS: set[Runner] = set()  # All of this process.
+RUNNER = "peeropt.runner"  # The key of a request's scope.
 
 
 async def any_runner(connection: HTTPConnection) -> Runner:
-    return RUNNERS[connection.scope["server"][1]]
+    return connection.scope[RUNNER]
 
 
 AnyRunner = Annotated[Runner, Depends(any_runner)]

@@ -23,7 +23,7 @@ class LinkHealth(BaseModel):
     id: Id
     url: str
     health: Literal["up", "down", "unused"]
-    transport: Literal["stream", "post", "connecting"]
+    transport: Literal["stream", "post", "local", "connecting"]
     sends: bool
     receives: bool
     silent_s: float | None = Field(description="Since the last message; null if there was none.")
@@ -93,6 +93,7 @@ class State(BaseModel):
     waiting_for: list[Id] = []
     removed: list[Id] = []
     left_behind: list[Id] = Field([], description="They had joined an earlier run, but not this.")
+    left_out: list[Id] = Field([], description="Not linked, since both ends are outbound-only.")
     neighbors: list[LinkHealth] = []
     faults: list[str] = Field([], description="The kinds of fault that act here now.")
     messages_sent: int = 0

@@ -20,10 +20,12 @@ class Saved(Settings):
     assignment: Assignment
     incarnation: int = 0
     changes: dict[str, int] = {}
-    key: str = ""  # These four as in `Contacts`.
+    key: str = ""  # These as in `Contacts`.
     issued_at: float = 0.0
     dropped: list[str] = []
     left_behind: list[str] = []
+    left_out: list[str] = []
+    checksum: str = ""
     bookmark: Checkpoint | None = None  # The last iterate.
 
 

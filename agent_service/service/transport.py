@@ -1,9 +1,11 @@
-"""Sending to neighbors: over a WebSocket, or by POST where none can be had.
+"""Sending to neighbors: over a line that there is already, a WebSocket, or else by POST.
 
 Whatever cannot be sent soon is dropped. The protocol repeats what matters, so nothing piles up.
 """
 
 import asyncio
+import logging
+import secrets
 import socket
 import sys
 import time
@@ -13,12 +15,18 @@ from contextlib import suppress
 
 import httpx
 from websockets.asyncio.client import ClientConnection, connect
-from websockets.exceptions import InvalidStatus, WebSocketException
+from websockets.exceptions import InvalidProxyStatus, InvalidStatus, WebSocketException
 from websockets.protocol import OPEN
 
+from agent_service.limits import MAX_BODY_BYTES
 from agent_service.network.link import Link, Port
 from agent_service.service.access import Access
+from agent_service.service.addresses import is_outbound
+from agent_service.service.calling import line_to, proxy_for, status_line
+from agent_service.service.failures import why_refused
 from agent_service.service.frames import binary_frame, draw_masks
+from agent_service.service.lines import answer
+from agent_service.service.serving import event
 
 _BINARY = {"content-type": "application/octet-stream"}
 _MOST_UNSENT_BYTES = 2**20
@@ -28,42 +36,74 @@ _REDIAL_S = 3.0  # For which the link must be down, before its connection is tak
 # With few packets in flight, TCP then repeats a lost one without doubling its wait each time.
 _TCP_THIN_LINEAR_TIMEOUTS = 16
 _POSTING_S = 30.0  # Before a stream is tried again.
+_SMALLEST_PART_BYTES = 1024
+_PASSING = (403, 409)  # An agent's refusals while it, or the sender, is between runs.
 _FAILURES = (OSError, EOFError, ValueError, WebSocketException, httpx.HTTPError)
 
 
 class Channels:
-    """An agent's channels. Each is opened by the first message for its link."""
+    """The channels of the agent at `own_url`. Each is opened by the first message for its link."""
 
-    def __init__(self, access: Access, streams: bool) -> None:
+    def __init__(self, access: Access, streams: bool, own_url: str) -> None:
         self._access, self._streams = access, streams
+        self._caller = own_url if is_outbound(own_url) else None
         self._open: dict[str, Channel] = {}
 
     def send(self, link: Link, data: bytes, port: Port) -> None:
-        channel, url = self._open.get(link.id), link.neighbor.url
-        if channel is None or channel.url != url:
-            if channel:
-                channel.close()
-            channel = self._open[link.id] = Channel(
-                url, self._access, self._streams, port.timeout_scale
-            )
-        channel.watch(link.liveness.up, port.transfer_s)
-        channel.send(data)
+        if line := line_to(link.neighbor.url):
+            line.send(data)
+        elif channel := self._channel(link, port):
+            channel.watch(link.liveness.up, port.transfer_s)
+            channel.send(data)
 
-    def keep_only(self, links: Mapping[str, Link]) -> None:
-        """Close the channels of links that have been dropped."""
-        if len(self._open) > len(links):
+    def _channel(self, link: Link, port: Port) -> "Channel | None":
+        channel, url = self._open.get(link.id), link.neighbor.url
+        if channel and channel.url == url:
+            return channel
+        if channel:
+            self._open.pop(link.id).close()
+        if not url or is_outbound(url):
+            return None
+        channel = Channel(url, self._access, self._streams, port.timeout_scale, self._caller)
+        self._open[link.id] = channel
+        return channel
+
+    def follow(self, links: Mapping[str, Link], port: Port) -> None:
+        """Close the channels of links that have been dropped. An outbound-only agent holds all
+        others open, with or without a message to send, since nothing else can reach it."""
+        for link in links.values() if self._caller else ():
+            self._channel(link, port)
+        if not self._open.keys() <= links.keys():
             for gone in self._open.keys() - links.keys():
                 self._open.pop(gone).close()
 
-    def transport_to(self, neighbor: str) -> str:
-        return self._open[neighbor].transport if neighbor in self._open else "connecting"
+    def close(self) -> None:
+        while self._open:
+            self._open.popitem()[1].close()
+
+    def transport_to(self, neighbor: str, url: str) -> str:
+        way = line_to(url) or self._open.get(neighbor)
+        return way.transport if way else "connecting"
+
+    def problem_with(self, neighbor: str) -> str:
+        return self._open[neighbor].problem if neighbor in self._open else ""
 
 
 class Channel:
-    """The connection to one address, which it keeps open. `transport` says of what kind it is."""
+    """The connection to one address, which it keeps open. `transport` says of what kind it is, and
+    `problem` why messages are refused there. `caller` is an outbound-only agent's own address."""
 
-    def __init__(self, url: str, access: Access, streams: bool, timeout_scale: float = 1.0) -> None:
-        self.url, self._access, self._streams = url, access, streams
+    def __init__(
+        self,
+        url: str,
+        access: Access,
+        streams: bool,
+        timeout_scale: float = 1.0,
+        caller: str | None = None,
+    ) -> None:
+        self.url, self._access, self._streams, self._caller = url, access, streams, caller
+        self.problem, self._logged = "", ""
+        self._most_bytes = MAX_BODY_BYTES  # In one request, as far as is known.
         self.transport, self._opening_s = "connecting", timeout_scale * _OPENING_S
         self._stream: ClientConnection | None = None
         self._waiting: deque[bytes] = deque(maxlen=_MOST_WAITING)
@@ -101,20 +141,31 @@ class Channel:
             try:
                 try:
                     await (self._stream_until_closed() if self._streams else self._post())
-                except InvalidStatus:  # Something answers there, but will not upgrade.
-                    await self._post()
+                except (InvalidStatus, InvalidProxyStatus) as refusal:
+                    await self._do_without_stream(refusal.response.status_code)
             except _FAILURES:
                 pass  # The link's health, which the core keeps, tells the user.
             self.transport = "connecting"
             pause = min(0.02 + 2 * pause, 0.5) if time.monotonic() - began < 1 else 0.0
             await asyncio.sleep(pause)
 
+    async def _do_without_stream(self, status: int) -> None:
+        """Something answers there, but will not upgrade."""
+        if self._caller is None:
+            return await self._post()
+        self.problem = (
+            f"{self.url} answers {status_line(status)} to a WebSocket, which an outbound-only "
+            "agent needs; a proxy on the way must let it upgrade"
+        )
+
     async def _stream_until_closed(self) -> None:
+        route = f"tunnel?caller={self._caller}" if self._caller else "stream"
         stream = await connect(
-            f"ws{self.url.removeprefix('http')}/v1/stream",
+            f"ws{self.url.removeprefix('http')}/v1/{route}",
             additional_headers=self._access.headers,
             compression=None,
-            proxy=None,
+            proxy=proxy_for(self.url, self._access.proxies),
+            max_size=MAX_BODY_BYTES,
             open_timeout=self._opening_s,
             ping_interval=None,  # A ping would queue behind a long message, and cut it off.
             close_timeout=0,
@@ -125,10 +176,11 @@ class Channel:
                 sock = stream.transport.get_extra_info("socket")
                 with suppress(OSError):
                     sock.setsockopt(socket.IPPROTO_TCP, _TCP_THIN_LINEAR_TIMEOUTS, 1)
-            self._stream, self.transport = stream, "stream"
+            self._stream, self.transport, self.problem = stream, "stream", ""
             while self._waiting:
                 self.send(self._waiting.popleft())
-            await stream.wait_closed()
+            me = line_to(self._caller or "")
+            await (answer(stream, me) if me else stream.wait_closed())
         finally:
             self._stream = None
             stream.transport.abort()
@@ -141,5 +193,30 @@ class Channel:
                 await self._has_mail.wait()
                 self._has_mail.clear()
                 while self._waiting:
-                    data = self._waiting.popleft()
-                    await client.post(f"{self.url}/v1/messages", content=data, headers=_BINARY)
+                    await self._post_one(client, self._waiting.popleft())
+
+    async def _post_one(self, client: httpx.AsyncClient, data: bytes) -> None:
+        """What is refused as too large is sent again in parts, each time of half the size."""
+        while not (reply := await self._post_parts(client, data)).is_success:
+            self.problem = why_refused(self.url, reply)
+            size = min(len(data), self._most_bytes)
+            is_passing = reply.status_code in _PASSING and reply.content.startswith(b"{")
+            if self.problem != self._logged and not is_passing:
+                self._logged = self.problem
+                event("message refused", logging.WARNING, bytes=size, problem=self.problem)
+            if reply.status_code != 413 or size <= _SMALLEST_PART_BYTES:
+                return
+            self._most_bytes = max(size // 2, _SMALLEST_PART_BYTES)
+        self.problem = ""
+
+    async def _post_parts(self, client: httpx.AsyncClient, data: bytes) -> httpx.Response:
+        """The reply to the last request that was made."""
+        if len(data) <= (most := self._most_bytes):
+            return await client.post(f"{self.url}/v1/messages", content=data, headers=_BINARY)
+        whole = f"{self.url}/v1/parts?message={secrets.token_hex(8)}&size={len(data)}"
+        for at in range(0, len(data), most):
+            part = data[at : at + most]
+            reply = await client.post(f"{whole}&at={at}", content=part, headers=_BINARY)
+            if not reply.is_success:
+                break
+        return reply

@@ -3,6 +3,7 @@
 Two agents work briefly on a generated problem of the same kind. No site's data is touched.
 """
 
+import asyncio
 from contextlib import suppress
 
 from agent_service.assignment import Assignment, Stop
@@ -17,6 +18,16 @@ from agent_service.settings import Json
 
 _PAIR = {"0": ["1"], "1": ["0"]}
 _TURNS = 16  # Enough for a census, a plan, some updates and a stopping test.
+_WARMING: dict[str, asyncio.Future[None]] = {}  # The latest warm-up, by its settings.
+
+
+async def ready_kernels(assignment: Assignment) -> None:
+    """`warm_up` on a thread, once for all agents of this process."""
+    wanted = repr((assignment.problem, assignment.method, id(asyncio.get_running_loop())))
+    if wanted not in _WARMING:
+        _WARMING.clear()
+        _WARMING[wanted] = asyncio.ensure_future(asyncio.to_thread(warm_up, assignment))
+    await asyncio.shield(_WARMING[wanted])
 
 
 def warm_up(real: Assignment) -> None:

@@ -20,7 +20,7 @@ _COMMANDS = {
     "init": ("fitting", "write a scenario that fits a model to tables"),
     "check": ("checking", "show the sites' data side by side, and what looks wrong"),
     "predict": ("fitting", "apply a saved model to new rows"),
-    "agent": ("services", "serve one agent"),
+    "agent": ("services", "serve one agent, or a group of them"),
     "coordinator": ("services", "introduce the agents of a scenario"),
     "watch": ("watching", "serve the live page for a running network"),
     "deploy": ("deploying", "write the files that run a scenario under Compose or Kubernetes"),

@@ -62,12 +62,14 @@ def add_access(parser: ArgumentParser, serves: bool) -> None:
     add_setting(
         parser, "--tls-ca", "the authority that signs the network's certificates", type=Path
     )
+    add_setting(parser, "--use-proxy", "call out by HTTPS_PROXY and the like", action="store_true")
     if serves:
         add_setting(parser, "--tls-mutual", "require clients' certificates", action="store_true")
 
 
 def access_from(args: Namespace) -> Access:
     from agent_service.service.access import Access
+    from agent_service.service.calling import proxies_in_environment
 
     token = args.token
     if args.token_file:
@@ -77,7 +79,8 @@ def access_from(args: Namespace) -> Access:
             cause = getattr(error, "strerror", "it is not UTF-8 text")
             raise InputError(f"cannot read the token file {args.token_file}: {cause}") from None
     mutual = getattr(args, "tls_mutual", False)
-    return Access(token, args.tls_cert, args.tls_key, args.tls_ca, mutual)
+    proxies = proxies_in_environment() if args.use_proxy else {}
+    return Access(token, args.tls_cert, args.tls_key, args.tls_ca, mutual, proxies)
 
 
 def add_scenario(parser: ArgumentParser) -> None:

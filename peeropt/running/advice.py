@@ -3,7 +3,8 @@
 import shlex
 from collections.abc import Mapping
 
-from agent_service.errors import named
+from agent_service.errors import listing, named
+from agent_service.service.addresses import THROUGH
 from agent_service.settings import Json
 from peeropt.running.picture import Picture, count_unseen
 
@@ -43,6 +44,16 @@ def on_left_behind(picture: Picture, url: str) -> str:
         f"The data of {named(agents)}, which had joined an earlier run, is not in this one. "
         f"To bring it in, start it again; to do without, run {_command('remove', url, *agents)}."
     )
+
+
+def on_left_out(picture: Picture) -> str:
+    """A sentence on the links that have no end to call."""
+    states = picture.present.items()
+    ends = (
+        sorted((agent, str(one))) for agent, state in states for one in state.get("left_out", ())
+    )
+    links = dict.fromkeys(" - ".join(pair) for pair in ends)
+    return f"Left out, as both ends are outbound-only: {listing(links)}." if links else ""
 
 
 def on_twins(picture: Picture) -> str:
@@ -97,8 +108,10 @@ def _cause(picture: Picture, agent: str, troubles: Mapping[str, str]) -> str:
             return f"It is not in the latest restart. {state['message']}".strip()
         return state.get("message", "")
     links = (link for state in picture.present.values() for link in state["neighbors"])
-    said = (link.get("problem") for link in links if str(link["id"]) == agent)
-    cause = troubles.get(agent) or next(filter(None, said), "")
+    said = [link.get("problem", "") for link in links if str(link["id"]) == agent]
+    # A neighbor may know more than this caller, and for an outbound-only agent it always does.
+    seen = "" if THROUGH in troubles.get(agent, "") and any(said) else troubles.get(agent, "")
+    cause = max((one for one in said if one.startswith(seen)), key=len, default=seen)
     return cause and f"{cause}."
 
 

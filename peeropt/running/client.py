@@ -116,6 +116,8 @@ class Client:
         for listed in self._roll:
             if listed.get("outdated"):
                 found[str(listed["id"])] = "it has called as an older peeropt does; upgrade it"
+            elif listed.get("problem"):
+                found[str(listed["id"])] = listed["problem"].rstrip(".")
             elif not (listed["url"] or self.urls.get(str(listed["id"]))):
                 found[str(listed["id"])] = "it has not registered with the coordinator"
         return found

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 
 from agent_service.settings import Json, shown_id
-from peeropt.running.advice import advise, on_left_behind, on_twins, on_unseen_parts
+from peeropt.running.advice import advise, on_left_behind, on_left_out, on_twins, on_unseen_parts
 from peeropt.running.picture import Picture, States
 
 
@@ -24,7 +24,7 @@ def overview(states: States, troubles: Mapping[str, str] | None = None, url: str
         status, message = "running", "The agents are at work."
     is_stuck = status in ("partitioned", "waiting")
     advice = advise(picture, troubles or {}, url) if is_stuck else ""
-    omissions = on_left_behind(picture, url), on_unseen_parts(picture)
+    omissions = on_left_behind(picture, url), on_left_out(picture), on_unseen_parts(picture)
     return {
         "status": status,
         "message": " ".join(filter(None, (message, advice, *omissions))),

@@ -1,9 +1,11 @@
 import shutil
 import subprocess
 import sys
+from contextlib import ExitStack
 from pathlib import Path
 
 import pytest
+from deployment import Deployment
 
 from peeropt.cli import main
 
@@ -34,3 +36,10 @@ def check():
         return done.stdout
 
     return run
+
+
+@pytest.fixture
+def sites(forker, tmp_path):
+    """Makes a `Deployment` of these agents, none of which has been started."""
+    with ExitStack() as stack:
+        yield lambda *words: stack.enter_context(Deployment(forker, tmp_path, *words))

@@ -25,7 +25,7 @@ def order_of(setup, processes=None):
 
 @pytest.fixture
 def small_machine(monkeypatch):
-    monkeypatch.setattr(crowding, "_allow_many_files", lambda: 1024)
+    monkeypatch.setattr(crowding, "allow_many_files", lambda: 1024)
     monkeypatch.setattr(crowding.os, "cpu_count", lambda: 2)
 
 
@@ -41,15 +41,22 @@ def test_too_few_processes_for_the_sockets_are_refused(small_machine):
 
 
 def test_heartbeats_slow_down_only_on_a_crowded_machine(small_machine):
-    assert crowding.timeout_scale(order_of(setup_of(30)), 2) == 1
+
+    def scale(order, processes):
+        return crowding.slowed(order.assignments, processes)["0"].timeout_scale
+
+    assert scale(order_of(setup_of(30)), 2) == 1
     crowd = order_of(setup_of(60))
-    assert crowding.timeout_scale(crowd, 64) == pytest.approx(60 * 59 / 900)
-    assert crowding.timeout_scale(crowd, 1) == pytest.approx(60 * 59 / 450)
+    assert scale(crowd, 64) == pytest.approx(60 * 59 / 900)
+    assert scale(crowd, 1) == pytest.approx(60 * 59 / 450)
 
 
 def test_scaled_timeouts_save_heartbeats_and_still_notice_a_dead_agent():
     setup = setup_of(4, {"kind": "pause", "agents": [3], "start_s": 42})
-    setup.assignments = order_of(setup).with_timeout_scale(4).assignments
+    setup.assignments = {
+        agent: one.model_copy(update={"timeout_scale": 4})
+        for agent, one in setup.assignments.items()
+    }
     network = Simulation(setup)
     network.advance(1)
     host, counts = network.hosts["0"], network.hosts["0"].counters

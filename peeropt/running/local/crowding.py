@@ -4,6 +4,7 @@ import math
 import os
 from contextlib import suppress
 
+from agent_service.assignment import Assignment
 from agent_service.errors import InputError
 from agent_service.limits import MAX_TIMEOUT_SCALE
 from peeropt.running.local.order import Order
@@ -17,7 +18,7 @@ _BEATS_A_SECOND = 450  # For each core. So many heartbeats take a tenth of it, o
 def share_out(order: Order, forks: bool) -> list[list[str]]:
     """The agents of each worker. Raises InputError if one would run out of sockets."""
     most = _MOST_FORKED if forks else _MOST_SPAWNED
-    ids, allowed = list(order.assignments), _allow_many_files()
+    ids, allowed = list(order.assignments), allow_many_files()
     count = min(order.processes or (most if order.restarts else os.cpu_count() or 1), len(ids))
     while True:
         shares = [ids[k * len(ids) // count : (k + 1) * len(ids) // count] for k in range(count)]
@@ -33,11 +34,12 @@ def share_out(order: Order, forks: bool) -> list[list[str]]:
         count += 1
 
 
-def timeout_scale(order: Order, workers: int) -> float:
-    """How much slower heartbeats must be, so that they leave the cores to the work."""
-    cores = min(workers, os.cpu_count() or 1)
-    scale = _links(order, list(order.assignments)) / (cores * _BEATS_A_SECOND)
-    return min(max(scale, 1.0), MAX_TIMEOUT_SCALE)
+def slowed(assignments: dict[str, Assignment], processes: int) -> dict[str, Assignment]:
+    """For agents that all run on this machine: with heartbeats that leave its cores to the work."""
+    cores = min(processes, os.cpu_count() or 1)
+    scale = sum(len(one.neighbors) for one in assignments.values()) / (cores * _BEATS_A_SECOND)
+    change = {"timeout_scale": min(max(scale, 1.0), MAX_TIMEOUT_SCALE)}
+    return {agent: one.model_copy(update=change) for agent, one in assignments.items()}
 
 
 def _links(order: Order, agents: list[str]) -> int:
@@ -45,7 +47,7 @@ def _links(order: Order, agents: list[str]) -> int:
     return sum(len(order.assignments[agent].neighbors) for agent in agents)
 
 
-def _allow_many_files() -> float:
+def allow_many_files() -> float:
     """Raise the limit on open files as far as it goes, and return it."""
     try:
         import resource

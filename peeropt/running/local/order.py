@@ -51,11 +51,6 @@ class Order:
         with ThreadPoolExecutor(min(_MOST_READERS, os.cpu_count() or 1)) as readers:
             return dict(readers.map(open_site, self.assignments))
 
-    def with_timeout_scale(self, scale: float) -> Self:
-        change = {"timeout_scale": scale}
-        scaled = {agent: one.model_copy(update=change) for agent, one in self.assignments.items()}
-        return replace(self, assignments=scaled)
-
     def only(self, agents: list[str]) -> Self:
         """One worker's part."""
         assignments = {agent: self.assignments[agent] for agent in agents}

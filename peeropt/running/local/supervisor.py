@@ -29,7 +29,7 @@ from agent_service.service.access import Access
 from agent_service.service.serving import bind, listen, log_to_stderr, own_url
 from agent_service.service.warm_up import warm_up
 from peeropt.running.local import jobs
-from peeropt.running.local.crowding import share_out, timeout_scale
+from peeropt.running.local.crowding import share_out, slowed
 from peeropt.running.local.order import Order
 from peeropt.running.local.pipes import Launcher
 from peeropt.running.local.spawn import may_fork
@@ -109,7 +109,7 @@ class Supervisor:
         return shares
 
     def _start_all(self, order: Order, shares: list[list[str]]) -> None:
-        order = order.with_timeout_scale(timeout_scale(order, len(shares)))
+        order.assignments = slowed(order.assignments, len(shares))
         self._scratch = Path(tempfile.mkdtemp(prefix="peeropt-")) if order.restarts else None
         with listen(_HOST, 0, _ACCESS) as door:
             url = own_url(door, _ACCESS)
