@@ -6,6 +6,7 @@ outbound://TOKEN               one that nobody can call; it is reached over a st
 NEIGHBOR/through/ID            the same agent, for those to whom it has opened none
 """
 
+import hashlib
 import re
 import secrets
 from pathlib import Path
@@ -16,13 +17,19 @@ _OUTBOUND = re.compile(r"outbound://[0-9a-f]{16}")
 
 
 def segment(agent: str) -> str:
-    """An id as one step of a URL's path, or as a file's name."""
+    """An id as one step of a URL's path."""
     return quote(agent, safe="") if agent.strip(".") else agent.replace(".", "%2E")
+
+
+def file_name(agent: str) -> str:
+    """An id as the name of a file or folder, which has at most 255 bytes."""
+    name = segment(agent)
+    return name if len(name) <= 200 else hashlib.sha256(name.encode()).hexdigest()
 
 
 def file_of(pattern: Path, agent: str) -> Path:
     """The path with each `{id}` filled in."""
-    return Path(str(pattern).replace("{id}", segment(agent)))
+    return Path(str(pattern).replace("{id}", file_name(agent)))
 
 
 def in_group(url: str, agent: str) -> str:

@@ -14,7 +14,7 @@ from pydantic import TypeAdapter
 from agent_service.errors import InputError, listing
 from agent_service.limits import MAX_AGENTS
 from agent_service.service.access import Guard
-from agent_service.service.addresses import file_of, in_group, segment
+from agent_service.service.addresses import file_name, file_of, in_group
 from agent_service.service.enrolment import insist
 from agent_service.service.grouping import group_app
 from agent_service.service.lifecycle import serve_agents
@@ -99,7 +99,7 @@ def _config(shared: AgentConfig, agent: str) -> AgentConfig:
         url=in_group(shared.url, agent),
         id=agent,
         source=replace(source, path=source.path and own_file(source.path, agent)),
-        state_dir=folder and folder / segment(agent),
+        state_dir=folder and folder / file_name(agent),
         grouped=True,
     )
 

@@ -34,6 +34,7 @@ def _declare_agent(parser: ArgumentParser) -> None:
     add_setting(parser, "--outbound-only", about, action="store_true")
     add_setting(parser, "--data", "this agent's own file; {id} stands for its id", type=Path)
     add_setting(parser, "--pooled", "take only this agent's share of --data", action="store_true")
+    add_setting(parser, "--policy", "this site's own rules, in TOML", type=Path, metavar="FILE")
     add_setting(parser, "--cost", "what makes this agent's own cost", metavar="MODULE:FACTORY")
     add_setting(parser, "--plugin", "a module that adds a method", action="append")
     add_setting(parser, "--state-dir", "where to keep what a restart needs", type=Path)
@@ -79,7 +80,8 @@ def _coordinate(args: Namespace) -> None:
 
 def _serve_agent(args: Namespace) -> None:
     from agent_service.plugins import load_module, load_object
-    from agent_service.problems.base import Source
+    from agent_service.problems.custody import Custody
+    from agent_service.problems.policy import read_policy
     from agent_service.service.access import base_url
     from agent_service.service.addresses import new_outbound_address
     from agent_service.service.event_loop import run_until_signalled
@@ -100,13 +102,14 @@ def _serve_agent(args: Namespace) -> None:
     url = base_url(args.url) if args.url else own_url(sock, access)
     for plugin in args.plugin or ():
         load_module(plugin, Path.cwd())
+    cost = args.cost and load_object(args.cost, Path.cwd())
     config = AgentConfig(
         url=new_outbound_address() if args.outbound_only else url,
         id=args.id,
         index=None if group or args.index is None else int(args.index),
         coordinator=args.coordinator and base_url(args.coordinator),
         join=tuple(map(base_url, args.join or ())),
-        source=Source(args.data, args.pooled, args.cost and load_object(args.cost, Path.cwd())),
+        source=Custody(args.data, args.pooled, cost, policy=read_policy(args.policy), record=event),
         state_dir=args.state_dir,
         access=access,
         allow_faults=args.allow_faults,

@@ -57,7 +57,8 @@ def cut(
     section = {key: one for key, one in section.items() if key not in TableSettings.model_fields}
     if isinstance(problem, Regression):
         features = read_rows(problem, table, np.arange(len(table))).features
-        if categorical := [column.name for column in features if column.levels is not None]:
+        given = (one for one in features if not one.is_derived)
+        if categorical := [one.name for one in given if one.levels is not None]:
             section["categorical"] = categorical
     elif isinstance(problem, Ofdma) and (table.has("power") or table.has("power_dbm")):
         section.pop("power_dbm", None)
