@@ -79,7 +79,7 @@ class Agent:
             self.tree.elect(now)
         self.reporter = Reporter(self.work, self.tree, incarnation)
         self.supervisor: Supervisor | None = None
-        self._absences = Absences(assignment.stop.remove_after_s)
+        self._absences = Absences(assignment.stop.remove_after_s, self.roster, scale)
         self._tag = self.tree.tag
         self._news: tuple[Plan | None, Call | None] = None, None  # The root's, as last passed on.
         self.deadline = self._tree_due = now
@@ -258,10 +258,8 @@ class Agent:
         self._iterate(now)
 
     def _remove_absent(self, now: float) -> None:
-        """Only a majority may go on alone, so two sides of a split never both do."""
-        missing = self.reporter.missing
-        overdue, due = self._absences.overdue(missing, now)
-        if overdue and 2 * len(missing) < len(self.roster.members()):
+        overdue, due = self._absences.overdue(self.reporter.missing, now)
+        if overdue:
             self.set_members(dict.fromkeys(overdue, False), now)
         self._tree_due = min(self._tree_due, due)
 

@@ -33,9 +33,9 @@ class Start(Settings):
     nonce: str = Field("", max_length=16, description="Tells apart two that were made at once.")
 
     @property
-    def order(self) -> tuple[int, float, str]:
+    def order(self) -> tuple[float, str, int]:
         """Agents follow the greatest that they hear of."""
-        return self.number, self.at_s, self.nonce
+        return self.at_s, self.nonce, self.number
 
 
 class Assignment(Settings):
@@ -43,6 +43,7 @@ class Assignment(Settings):
 
     version: Literal[1] = 1
     run: str = Field(min_length=1, max_length=64)
+    lineage: list[str] = Field([], description="The network's runs, by their tags; this one last.")
     start: Start = Start()
     id: AgentId
     index: int = Field(ge=0)
@@ -85,10 +86,9 @@ class Assignment(Settings):
 
     @property
     def run_and_start(self) -> str:
-        """What messages carry as their run, so that none of an earlier start is taken."""
-        return (
-            f"{self.run}/{self.start.number}/{self.start.nonce}" if self.start.number else self.run
-        )
+        """What messages carry as their run, so that none of another network or start is taken."""
+        tag = self.lineage[-1] if self.lineage else self.run
+        return f"{tag}/{self.start.number}/{self.start.nonce}" if self.start.number else tag
 
     @property
     def suits_relay(self) -> bool:
