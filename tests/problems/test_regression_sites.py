@@ -257,3 +257,37 @@ def test_predict(fit, tmp_path):
         predict("robust", coding | {"version": 3}, solution, good)
     with pytest.raises(InputError, match="3 coefficients"):
         predict("robust", coding, solution[1:], good)
+
+
+@pytest.mark.parametrize("gap", ["#NULL!", "#NV", "#N/D", "#\u041d/\u0414", ".a", ".Z", "._"])
+def test_other_programs_gaps_are_missing_in_any_column(fit, gap):
+    text = f"a,g,y|1,u,1|{gap},u,0|2,{gap},1|3,v,{gap}|4,v,0|5,u,0|6,v,1"
+    pool = fit(text, kind="logistic")
+    assert pool.model.names == ["a", "g[v]", "intercept"]
+    assert pool.sites[0].report()["missing"] == {"a": 1, "g": 1, "y": 1}
+
+
+@pytest.mark.parametrize("error", ["#DIV/0!", "#NAME?", "#WERT!", "#\u00a1REF!", "#####", "Err:502"])
+def test_a_failed_formula_is_no_level(fit, error):
+    text = f"g,y|u,1|{error},2|v,3|u,4"
+    with pytest.raises(InputError, match="row 3, column 'g'.*spreadsheet's error"):
+        fit(text)
+    assert fit(text, missing=[error]).result()["rows"] == 3
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(("kind", "outcome"), [("logistic", 0), ("logistic", 1), ("poisson", 0)])
+def test_a_site_of_one_outcome_leaves_the_other_coefficients(fit, kind, outcome):
+    rng = np.random.default_rng(0)
+    x, site = rng.normal(size=90).round(2), np.arange(90) // 40
+    y = np.where(site == 2, outcome, rng.logistic(x) > 0)
+    texts = ["|".join(["x,y", *map("{},{}".format, x[site == k], y[site == k])]) for k in range(3)]
+    pool = fit(*texts, kind=kind, site_intercepts=True)
+    family = sm.families.Binomial() if kind == "logistic" else sm.families.Poisson()
+    best, result = sm.GLM(y, np.c_[x, np.eye(3)[site]], family).fit(tol=1e-10), pool.result()
+    assert result["names"] == ["x", "intercept[site0.csv]", "intercept[site1.csv]"]
+    assert_allclose(result["solution"], best.params[:3], 1e-6)
+    assert_allclose(result["standard_errors"], best.bse[:3], 1e-6)
+    assert "site2.csv" in pool.models[2].warnings[0] and "events" in pool.models[2].warnings[0]
+    with pytest.raises(InputError, match="one outcome only at each site"):
+        fit(texts[2], texts[2], kind=kind, site_intercepts=True)

@@ -5,7 +5,7 @@ sent to others, so it names the rule and the column, but no level and no count.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -67,7 +67,7 @@ class Guards:
         if not (self.policy and len(rows)):
             return
         for column in whole.features if policy.columns is None else ():
-            if column.levels and are_ids(column):
+            if column.levels and are_ids(replace(column, name=column.source or column.name)):
                 raise RuleError(
                     f"{self.site}, column {column.name!r}: its levels may stand for persons, and "
                     "the site's policy does not list it in `columns`. Leave it out of the model."
