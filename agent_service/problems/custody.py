@@ -37,7 +37,10 @@ class Custody(Source):
 
     def site(self, problem: Problem, seat: Seat) -> Site:
         """Raises InputError, with no cell in it. Where a rule refuses, the site says so later."""
-        about: Json = {"agent": seat.id, "problem": problem.model_dump(mode="json", exclude_unset=True)}
+        about: Json = {
+            "agent": seat.id,
+            "problem": problem.model_dump(mode="json", exclude_unset=True),
+        }
         try:
             self._admit(problem, seat)
             site = super().site(problem, seat)

@@ -145,3 +145,27 @@ def test_live_agents_give_the_warnings_and_the_sandwich(fit):
     assert_allclose(result["covariance"], pooled.cov_params(), rtol=1e-6)
     (warning,) = result["warnings"]
     assert "'Unsure' at b.csv" in warning
+
+
+@pytest.mark.parametrize(
+    ("event", "other", "events"),
+    [("Checked", "Unchecked", 5), ("Ja", "Nein", 5), ("Relapse", "Remission", 2), (1, 2, 2)],
+)
+def test_init_takes_a_yes_or_else_the_rarer_label(cli, event, other, events):
+    write("a.csv", dose=[3, 7, 1, 2, 4, 5, 6], y=[event] * events + [other] * (7 - events))
+    cli("init", "a.csv", "--target", "y")
+    assert drafted()["positive"] == str(event)
+
+
+def test_from_a_formula_to_predictions(cli):
+    write("a.csv", dose=[*np.exp(DOSE), 0], y=[*ILL, 1])
+    cli("init", "a.csv", "--set", "formula=y ~ log(dose)", "--set", "subset=dose > 0")
+    text = Path("scenario.toml").read_text()
+    Path("scenario.toml").write_text(text.replace("kind = ", "kind\u00a0=\u00a0"), "utf-8")
+    assert re.search("outside the subset +[01] ", cli("check", "scenario.toml").out)
+    printed = cli("simulate", "scenario.toml", "--out", "model").out
+    assert "The model is y ~ log(dose)" in printed and "1 are outside the subset" in printed
+    assert_allclose(float(re.search(r"(?m)^log\(dose\) +(\S+)", printed)[1]), SLOPE)
+    found = [line.split(",")[1] for line in cli("predict", "model", "a.csv").out.splitlines()[1:]]
+    best = sm.Logit(ILL, sm.add_constant(DOSE)).fit(disp=0)
+    assert_allclose([float(one or "nan") for one in found], [*best.predict(), np.nan], 1e-6)

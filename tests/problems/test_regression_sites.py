@@ -267,7 +267,9 @@ def test_other_programs_gaps_are_missing_in_any_column(fit, gap):
     assert pool.sites[0].report()["missing"] == {"a": 1, "g": 1, "y": 1}
 
 
-@pytest.mark.parametrize("error", ["#DIV/0!", "#NAME?", "#WERT!", "#\u00a1REF!", "#####", "Err:502"])
+@pytest.mark.parametrize(
+    "error", ["#DIV/0!", "#NAME?", "#WERT!", "#\u00a1REF!", "#####", "Err:502"]
+)
 def test_a_failed_formula_is_no_level(fit, error):
     text = f"g,y|u,1|{error},2|v,3|u,4"
     with pytest.raises(InputError, match="row 3, column 'g'.*spreadsheet's error"):
