@@ -7,15 +7,18 @@ from functools import reduce
 
 import casadi
 import numpy as np
+import pytest
 import scipy.sparse as sparse
 from pypower.api import ppoption, rundcopf, runopf
 
+from agent_service.problems.power_flow import case as c
 from agent_service.problems.power_flow.example import generate
 from agent_service.problems.program import PRIVATE, Multipliers
 from peeropt import Scenario
 from peeropt.running.setup import prepare
 
 TABLES = ("bus", "gen", "branch", "gencost")
+PRICE, P_FROM = 13, 13  # Columns of PYPOWER's results.
 QUIET = {"print_time": False, "ipopt.print_level": 0, "ipopt.sb": "yes"}
 EXACT = {"ipopt.tol": 1e-10, "ipopt.bound_relax_factor": 0}
 
@@ -59,6 +62,33 @@ def pypower(case, model):
     solved = (runopf if model == "ac" else rundcopf)(copy.deepcopy(case), options)
     assert solved["success"]
     return solved
+
+
+def column(rows, name):
+    return np.array([row[name] for row in rows], float)
+
+
+def assert_same(found, expected, model):
+    """`found` has a result's fields, and `expected` is PYPOWER's."""
+    bus, gen, branch = expected["bus"], expected["gen"], expected["branch"]
+    lit = bus[:, c.BUS_TYPE] != c.ISOLATED
+    assert found["objective"] == pytest.approx(expected["f"], rel=1e-7)
+    assert found["violation"] < 1e-7
+    assert column(found["buses"], "bus").tolist() == bus[:, c.BUS_I].tolist()
+    assert column(found["generators"], "bus").tolist() == gen[:, c.GEN_BUS].tolist()
+    pairs = [
+        (column(found["buses"], "price"), np.where(lit, bus[:, PRICE], np.nan)),
+        (column(found["buses"], "angle_deg")[lit], bus[lit, c.VA]),
+        (column(found["buses"], "voltage")[lit], bus[lit, c.VM]),
+        (column(found["generators"], "p_mw"), gen[:, c.PG]),
+        (column(found["branches"], "p_from_mw"), branch[:, P_FROM]),
+        (column(found["branches"], "p_to_mw"), branch[:, P_FROM + 2]),
+    ]
+    if model == "ac":
+        pairs.append((column(found["generators"], "q_mvar"), gen[:, c.QG]))
+        pairs.append((column(found["branches"], "q_to_mvar"), branch[:, P_FROM + 3]))
+    for ours, theirs in pairs:
+        np.testing.assert_allclose(ours, theirs, atol=2e-3)
 
 
 def programs(scenario, without=()):

@@ -116,6 +116,8 @@ REFUSED = {
     "PMIN is 160: that is above PMAX": changed("150\t10", "150\t160"),
     "RATE_A is -120": changed("120", "-120"),
     "no impedance": changed("0.02\t0.25", "0\t0"),
+    "BR_X is 0": changed("0.02\t0.25", "0\t1e-320"),
+    "PD is inf": changed("\t50\t", "\t1e300\t"),
     "has 1 rows for 2 generators": changed(COST, ""),
     "MODEL is 3": changed(COST, "3 0 0 3 1 1 1"),
     "NCOST is 4, so 4 finite numbers": changed(COST, "2 0 0 4 1 1 1"),

@@ -97,6 +97,6 @@ def case_of(fields: Fields, is_ac: bool) -> Case:
             raise fields["version"].error(f"versions 1 and 2 can be read, not {version[:20]!r}.")
         is_old = version == "1"
     base, *tables = (fields[name].table() for name in _TABLES)
-    if base.values.size != 1 or not 0 < base.values.item() < np.inf:
-        raise fields["baseMVA"].error("baseMVA must be one positive number.")
+    if base.values.size != 1 or not 1e-9 <= base.values.item() <= 1e12:
+        raise fields["baseMVA"].error("baseMVA must be one positive number, from 1e-9 to 1e12.")
     return screening.checked(base.values.item(), tables, is_old, is_ac)

@@ -109,23 +109,24 @@ def read_part(fields: Fields, case: c.Case) -> Part | None:
     if stamp.table().values.tolist() != [[VERSION]]:
         raise stamp.error(f"this peeropt reads parts of version {VERSION}. Upgrade it.")
 
-    def numbers(name: str, count: int, most: float = np.inf) -> Indices:
+    def numbers(name: str, count: int, most: float = np.inf, least: int = 1) -> Indices:
         values = fields[f"part_{name}"].table().values.reshape(count)
-        if not ((values >= 0) & (values <= most) & (values < 2**24)).all():
+        if not ((values >= least) & (values <= most) & (values < 2**24)).all():
             raise ValueError(name)
         return values.astype(np.intp)
 
     try:
         (area,), names = fields["part_area"].texts(), fields["part_areas"].texts()
-        totals = fields["part_loads"].table().values.ravel().tolist()
+        totals = np.asarray_chkfinite(fields["part_loads"].table().values).ravel().tolist()
         areas = [names[at - 1] for at in numbers("bus_areas", len(case.bus))]
-        sizes = numbers("sizes", len(_TABLES)).tolist()
+        sizes = numbers("sizes", len(_TABLES), least=0).tolist()
         rows = [
             numbers(f"{name}_rows", len(getattr(case, name)), size) - 1
             for name, size in zip(_TABLES, sizes, strict=True)
         ]
         part = Part(area, case, areas, rows, sizes, dict(zip(names, totals, strict=True)))
-        is_placed = area in areas and all(part.own[case.places(case.gen[:, c.GEN_BUS])])
+        is_own = part.own[case.places(case.gen[:, c.GEN_BUS])], part.own[case.ends()].any(axis=0)
+        is_placed = area in areas and all(np.concatenate(is_own))
     except InputError:
         raise
     except (LookupError, ValueError):

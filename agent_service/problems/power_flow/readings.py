@@ -54,7 +54,7 @@ class Readings:
         rating = c.ratings(case.branch)
         with np.errstate(all="ignore"):  # A branch that is out of service may hold anything.
             loading = np.where(np.isfinite(rating), np.abs(power).max(axis=0) / rating, np.nan)
-            impedance = np.hypot(case.branch[:, c.BR_R] * self._is_ac, case.branch[:, c.BR_X])
+            impedance = np.linalg.norm(case.branch[:, [c.BR_X, c.BR_R][:kinds]], axis=1)
             admittance = 1 / np.abs(impedance * c.taps(case.branch))
         far = np.where(own[start], end, start)
         return {

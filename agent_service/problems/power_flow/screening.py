@@ -74,6 +74,9 @@ def _columns(table: Table, names: str, least: int, is_old: bool) -> Matrix:
         needed = " ".join(names.split()[:least])
         raise table.error(0, f"a row needs {least} numbers, not {usual}: {needed}.")
     values = values[:, : least if is_old else most]
+    # Some programs write a huge number for no limit, and rounding noise for 0.
+    values = np.where(np.abs(values) > _LARGEST, np.copysign(np.inf, values), values)
+    values[np.abs(values) < 1 / _LARGEST] = 0
     return np.pad(values, ((0, 0), (0, most - values.shape[1])))
 
 
@@ -91,13 +94,13 @@ class _Rows:
 
     def finite(self, *columns: int) -> None:
         for column in columns:
-            wrong = ~(np.abs(self.values[:, column]) <= _LARGEST)
+            wrong = ~np.isfinite(self.values[:, column])
             self.refuse(wrong, column, f"give a number within ±{_LARGEST:g}.")
 
     def ordered(self, low: int, high: int) -> None:
         lower, upper = self.values[:, low], self.values[:, high]
-        self.refuse(~(lower <= _LARGEST), low, "give a lower limit, or -Inf for none.")
-        self.refuse(~(upper >= -_LARGEST), high, "give an upper limit, or Inf for none.")
+        self.refuse(~(lower < np.inf), low, "give a lower limit, or -Inf for none.")
+        self.refuse(~(upper > -np.inf), high, "give an upper limit, or Inf for none.")
         self.refuse(lower > upper, low, f"that is above {self._names[high]}.")
 
 
@@ -143,7 +146,7 @@ def _cost_fault(cost: Vector) -> str:
     if model == c.POLYNOMIAL:
         return ""
     power, dollars = numbers.reshape(-1, 2).T
-    if (np.diff(power) <= 0).any():
+    if (np.diff(power) < 1 / _LARGEST).any():
         return "the points of a piecewise-linear cost must be in the order of rising power."
     slopes, intercepts = segments(cost)
     highest = np.array([(slopes * point + intercepts).max() for point in power])
