@@ -5,7 +5,7 @@ from pathlib import Path
 from pydantic import Field, StrictBool, StrictInt
 
 from agent_service.data.toml import read_toml
-from agent_service.errors import PublicError
+from agent_service.errors import InputError, PublicError
 from agent_service.settings import Settings, parse
 
 _USUAL_NAMED_ROWS = 3  # A level with fewer rows may stand for a person.
@@ -42,4 +42,11 @@ class RuleError(PublicError):
 
 def read_policy(path: Path | None) -> Policy:
     """The policy in a TOML file; with no file, the one with no rules. Raises InputError."""
-    return Policy() if path is None else parse(Policy, read_toml(path), str(path))
+    if path is None:
+        return Policy()
+    if not (rules := read_toml(path)):  # A failed copy must not pass for a policy.
+        raise InputError(f"{path} holds no rule. Write one, such as min_level_rows = 5.")
+    try:
+        return parse(Policy, rules, "")
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None

@@ -200,6 +200,7 @@ def test_a_stated_header_is_taken_unless_it_may_be_data(network, tmp_path):
         ("min_rows = true", "min_rows"),
         ('accept_rows = "no"', "accept_rows"),
         ("max_coefficient_share = 0", "greater than 0"),
+        ("# min_rows = 5", "holds no rule"),
         ("min_rows 5", "not valid TOML"),
     ],
 )

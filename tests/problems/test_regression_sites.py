@@ -272,7 +272,7 @@ def test_other_programs_gaps_are_missing_in_any_column(fit, gap):
 )
 def test_a_failed_formula_is_no_level(fit, error):
     text = f"g,y|u,1|{error},2|v,3|u,4"
-    with pytest.raises(InputError, match="row 3, column 'g'.*spreadsheet's error"):
+    with pytest.raises(InputError, match=r"row 3, column 'g'.*spreadsheet's error"):
         fit(text)
     assert fit(text, missing=[error]).result()["rows"] == 3
 

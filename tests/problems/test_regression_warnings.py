@@ -63,6 +63,7 @@ def warned(tmp_path):
         (["3/1/2021 4/1/2021 3/1/2021"], {}, "dates"),
         ([np.arange(7001, 7041)], {}, "ids"),
         (["EU NA AS EU"], {}, "not_missing"),
+        (["u v u v"], {"subset": "x != 'vv'"}, "subset leaves out no row"),
         (["1 2 UNK 2"], {"categorical": ["x"]}, r"'UNK' looks like a code.*\[.UNK.\]"),
         (["1 2 -9 2"], {"formula": "y ~ C(x)"}, "'x': '-9' looks like a code"),
         ([[*AGE, 999]], {"formula": "y ~ log(x)"}, "'x': 999 lies far"),

@@ -128,13 +128,6 @@ def read_levels(table: Table, name: str) -> Column:
     """One level for each `level_name`, in order of first appearance."""
     texts = table.texts(name)
     names = {text: level_name(text) for text in dict.fromkeys(texts) if text}
-    for cell in filter(is_failed_formula, names):
-        if not table.keeps(name, cell):
-            fault = "is a spreadsheet's error; correct it, or list it under `missing`"
-            raise PublicError(
-                f"{table.path}, column {name!r}: a cell {fault}",
-                f"{table.place(texts.index(cell), name)}: {cell!r} {fault}",
-            )
     if table.kind(name) == "numbers":  # A decimal comma or a thousands mark is no part of a code.
         for text, number in dict(zip(texts, table.numbers(name).tolist(), strict=True)).items():
             if text and as_number(text) != number:
@@ -145,3 +138,15 @@ def read_levels(table: Table, name: str) -> Column:
     spellings = Counter(map(level_key, places))
     distinct = frozenset(key for key, count in spellings.items() if count > 1)
     return Column(name, values, list(places), distinct)
+
+
+def check_no_failed_formula(table: Table, column: Column) -> None:
+    """Raises InputError if a level is a spreadsheet's error, such as #DIV/0!."""
+    name = column.source or column.name
+    for level in filter(is_failed_formula, column.levels or ()):
+        if not table.keeps(name, level):
+            fault = "is a spreadsheet's error; correct it, or list it under `missing`"
+            raise PublicError(
+                f"{table.path}, column {name!r}: a cell {fault}",
+                f"{table.place(column.first_row(level), name)}: {level!r} {fault}",
+            )

@@ -53,6 +53,8 @@ def compare(problem: RegressionSettings, summary: Json) -> list[str]:
         ]
         doubts += [(column["name"], text) for text in texts]
     warnings = [f"Column {name!r}: {text}" for name, text in doubts]
+    if problem.subset is not None and "subset" not in summary.get("excluded", ()):
+        warnings.insert(0, "problem.subset leaves out no row at any site. Check its values.")
     if (more := len(warnings) - _MOST_WARNINGS) > 0:
         warnings[_MOST_WARNINGS:] = [f"There are {more} more such differences between sites."]
     return warnings

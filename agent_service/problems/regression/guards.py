@@ -129,7 +129,7 @@ def _small_groups(
             if any_small(list(column.counts().values())):
                 yield f"column {column.name!r}", "a level has", cure
         elif any_small(_count_unusual(column.present())):
-            what = "as with a rare 1 among 0s, its usual value is lacking in"
+            what = "its unusual values, such as the 1s among 0s, have"
             yield f"column {column.name!r}", what, "Leave the column out."
     for term in rows.terms or ():
         factors = [rows.features[place] for place in term]

@@ -14,6 +14,7 @@ from agent_service.problems.regression.columns import (
     MEANINGS,
     Column,
     as_number,
+    check_no_failed_formula,
     level_key,
     level_order,
     number_name,
@@ -70,6 +71,7 @@ def read_labels(
     if rule := parse_rule(positive):
         table.numbers(name)  # Raises, with the cell that is no number.
     column = distinct_labels(table, name)
+    check_no_failed_formula(table, column)
     labels = column.levels or []
     others = set() if negative is None else _listed(labels, negative)
     if rule:

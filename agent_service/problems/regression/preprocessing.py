@@ -61,7 +61,7 @@ def agree(problem: RegressionSettings, summary: Json, agents: int, rescale: bool
 
 def _check_target(problem: RegressionSettings, summary: Json) -> None:
     target = summary["target"]
-    if not summary["rows"] and summary.get("one_class"):
+    if not summary["rows"] and "one_class" in summary.get("excluded", ()):
         raise InputError(
             f"column {target['name']!r} has one outcome only at each site, so with "
             "problem.site_intercepts nothing is left to fit. Check problem.target and "

@@ -9,7 +9,13 @@ from agent_service.errors import PublicError
 from agent_service.numerics.arrays import Indices, Vector
 from agent_service.problems.base import Seat
 from agent_service.problems.regression.coding import MAX_LEVELS, mean_response
-from agent_service.problems.regression.columns import Column, find, read_levels, read_numbers
+from agent_service.problems.regression.columns import (
+    Column,
+    check_no_failed_formula,
+    find,
+    read_levels,
+    read_numbers,
+)
 from agent_service.problems.regression.formula.expressions import Node
 from agent_service.problems.regression.formula.values import (
     check_defined,
@@ -186,6 +192,7 @@ def _factor(table: Table, node: Node, forced: set[str]) -> Column:
         column = read_feature(table, name, name in forced)
     else:
         column = read_derived(table, node)
+    check_no_failed_formula(table, column)
     _check_levels(table, column, column.is_derived or column.name in forced)
     return column
 

@@ -14,7 +14,7 @@ for the group.
 
 A column may also have "evidence", and the summary "labels", which are for `comparison`. With an
 intercept for each site, "sites" lists each one's index, id, file name and weight. "filled" counts
-the sites that have rows, and "one_class" those whose rows were set aside for having one outcome.
+the sites that have rows, and "excluded" has the causes, as in `Rows`, for which any set rows aside.
 
 With a formula, "terms" lists the names of each term's columns. A column whose name is an expression
 is "derived", and "sources" has the evidence on the columns that it is made from, by their names.
@@ -89,7 +89,7 @@ def summarize(problem: RegressionSettings, rows: Rows, origin: Origin, named: Na
             for column in rows.features
         ],
         "filled": int(len(rows) > 0),
-        "one_class": int("one_class" in rows.excluded),
+        "excluded": sorted(rows.excluded),
     }
     if rows.terms is not None:
         summary["terms"] = _terms(rows, summary["columns"], site)
@@ -188,7 +188,8 @@ def merge(first: Json, second: Json) -> Json:
             f"but {targets[1]['name']!r} at {sites[1]}. Give both the same name."
         )
     merged = first | {key: first[key] + second[key] for key in ("rows", "weight", "offsets")}
-    merged |= {key: first.get(key, 0) + second.get(key, 0) for key in ("filled", "one_class")}
+    merged["filled"] = first.get("filled", 0) + second.get("filled", 0)
+    merged["excluded"] = sorted({*first.get("excluded", ()), *second.get("excluded", ())})
     if "terms" in first:  # With a dot in the formula, sparse files may differ in their terms.
         merged["terms"] = _joined_terms(first["terms"], second["terms"])
     if "sources" in second:

@@ -10,6 +10,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import reduce
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -39,6 +40,15 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
 }  # fmt: skip
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
 _MIDNIGHT = re.compile(r"[ T]00:00(:00(\.0+)?)?$")  # A workbook's dates have this time of day.
+# A condition may compare one column a thousand times, and reading its levels is slow.
+_LEVELS: WeakKeyDictionary[Table, dict[str, Column]] = WeakKeyDictionary()
+
+
+def _levels(table: Table, name: str) -> Column:
+    known = _LEVELS.setdefault(table, {})
+    if name not in known:
+        known[name] = read_levels(table, name)
+    return known[name]
 
 
 def read_derived(table: Table, node: Node) -> Column:
@@ -46,7 +56,7 @@ def read_derived(table: Table, node: Node) -> Column:
     inner = node.operands[0] if node.op == "C" else node
     if inner.op == "column":
         name = find(table, inner.value)
-        return replace(read_levels(table, name), name=node.name, is_derived=True, source=name)
+        return replace(_levels(table, name), name=node.name, is_derived=True, source=name)
     values, levels = evaluate(table, inner), None
     if inner.is_condition:
         levels = ["False", "True"]
@@ -107,7 +117,7 @@ def truth(table: Table, node: Node) -> Vector:
     if node.op != "column" or table.kind(name := find(table, node.value)) == "numbers":
         values = evaluate(table, node)
         return np.where(np.isfinite(values), values != 0, values)
-    column = read_levels(table, name)
+    column = _levels(table, name)
     if not all(level_key(level) in MEANINGS for level in column.levels or ()):
         raise PublicError(
             f"{table.path}, column {name!r} holds more than yes and no, so it is no condition. "
@@ -143,9 +153,7 @@ def _compare(table: Table, op: str, left: Node, right: Node) -> Vector:
             if right.op == "text" and as_number(right.value) is None:
                 return _compare_dates(table, op, name, right.value)
         elif has_words or right.op == "text":
-            return _operate(
-                op, _is_level(read_levels(table, name), right.value), np.ones(len(table))
-            )
+            return _operate(op, _is_level(_levels(table, name), right.value), np.ones(len(table)))
     return _operate(op, evaluate(table, left), evaluate(table, right))
 
 
@@ -163,7 +171,7 @@ def _is_level(column: Column, value: str) -> Vector:
 
 
 def _compare_dates(table: Table, op: str, name: str, date: str) -> Vector:
-    column = read_levels(table, name)
+    column = _levels(table, name)
     if not all(_ISO_DATE.match(text) for text in (date, *(column.levels or ()))):
         raise PublicError(
             f"{table.path}, column {name!r}: {op} compares numbers, or dates that are all written "
@@ -176,9 +184,7 @@ def _compare_dates(table: Table, op: str, name: str, date: str) -> Vector:
 def _common_codes(table: Table, *names: str) -> list[Vector]:
     codes: dict[str, int] = {}
     return [
-        _by_level(
-            read_levels(table, name), lambda one: codes.setdefault(level_key(one), len(codes))
-        )
+        _by_level(_levels(table, name), lambda one: codes.setdefault(level_key(one), len(codes)))
         for name in names
     ]
 
