@@ -11,7 +11,7 @@ from agent_service.methods import choose_method
 from agent_service.network import wire
 from agent_service.network.faults import Fault
 from agent_service.network.injector import MOST_DELAYED, Injector
-from agent_service.new_rows import check_fit, open_rows
+from agent_service.new_rows import as_posted, check_fit, open_rows
 from agent_service.problems import parse_problem
 from agent_service.problems.base import Site, Source
 from agent_service.settings import Json
@@ -109,7 +109,7 @@ class Host:
 
     def read_data(self) -> Site:
         """This site's data, for `reload`. It may be called during a turn. Raises InputError."""
-        return self._problem.open(self._source, self.assignment.seat())
+        return self._source.site(self._problem, self.assignment.seat())
 
     def reload(self, now: float, site: Site | None = None) -> None:
         """Go on with this site's data as it is now. On an InputError the old data stays."""
@@ -243,4 +243,5 @@ class Host:
             state |= {"status": "crashed" if crashed else "paused", "message": ""}
         for link in state["neighbors"] if self.is_halted else ():
             link["health"] = "unused" if link["health"] == "unused" else "down"
-        return state | BLANK | ({} if brief or crashed else vectors(self.agent))
+        state |= BLANK | ({} if brief or crashed else vectors(self.agent))
+        return state if self._posted is None else as_posted(state)
