@@ -6,6 +6,7 @@ from agent_service.problems.base import Problem
 from agent_service.problems.localization.fixes import Fixes
 from agent_service.problems.regression import Regression
 from agent_service.settings import Json
+from peeropt.watch.grids import grid
 
 _MOST_COEFFICIENTS = 40
 _MOST_TARGETS = 24
@@ -14,12 +15,14 @@ Known = dict[str, Json]  # By agent, the states that have an iterate.
 
 
 def picture(known: Known, problem: Problem | None) -> Json | None:
-    """By `type`: `targets`, `power` or `coefficients`. None until an agent has an iterate."""
+    """By `type`: `targets`, `power`, `grid` or `coefficients`. None until there is an iterate."""
     if not known:
         return None
     view = next(iter(known.values()))["view"]
     if "power" in view:
         return _power(known)
+    if "ties" in view:
+        return grid(known)
     if "outputs" in view:
         return _outputs(known)
     return _targets(known, problem) if "targets" in view else _coefficients(known, problem)

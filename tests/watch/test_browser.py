@@ -6,6 +6,7 @@ import math
 import numpy as np
 import pytest
 from deployment import COORDINATOR, Deployment
+from grids import programs
 from pooled import relative_error
 from pooling import Pool
 
@@ -172,6 +173,8 @@ async def test_token_keyboard_and_each_picture_with_names_as_text(services, ring
         "Targets": {"x": [1, 2], "view": {"position": [0, 0], "targets": [MARKUP]}},
         "Power by station and channel": {"view": {"power": [1, 0], "users": [MARKUP, None]}},
     }
+    area = programs(peeropt.Scenario.load("power-flow"))[1][0]
+    pictures["Prices and tie-line flows"] = {"view": area.view(area.start) | {"area": MARKUP}}
     for updates, (title, fields) in enumerate(pictures.items(), 2):
         show(updates, **fields)
         await expect(tab.locator("#picture-title")).to_have_text(title)

@@ -3,10 +3,11 @@
 
 import { coefficients } from "./coefficients.js";
 import { blank, byId, changed, replace, room, setText } from "./dom.js";
+import { grid } from "./grid.js";
 import { powers } from "./powers.js";
 import { targets } from "./targets.js";
 
-const KINDS = { coefficients, power: powers, targets };
+const KINDS = { coefficients, grid, power: powers, targets };
 const drawing = byId("picture");
 
 export function drawPicture(picture, agent, groups) {
