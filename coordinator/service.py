@@ -17,10 +17,12 @@ from agent_service.service.addresses import is_outbound
 from agent_service.service.enrolment import Enrolment
 from agent_service.service.identity import Claim, settle
 from agent_service.service.index import add_index
+from agent_service.service.lineage import Lineage, are_strangers
 from agent_service.service.schemas import Health, Id
 from agent_service.service.serving import event, new_app, own_url, refusals, serve
 from agent_service.settings import AgentId, shown_id
 from coordinator.reach import Reach
+from coordinator.succession import Succession
 
 # With no new registration for this long, the run begins without the rest. It is longer than the
 # pause between the calls of agents that are at work, so that all of those move together.
@@ -34,6 +36,8 @@ class Registration(Claim):
     id: AgentId | None = None
     index: int | None = Field(None, ge=0)
     run: str | None = Field(None, description="From an agent that is at work in that run already.")
+    former: str | None = Field(None, description="Or else the run that it comes from, if any.")
+    lineage: Lineage = Field([], description="Of either run.")
     started_at: float = Field(0.0, description="With `run`: when that run began.")
     wait_s: float = Field(10.0, ge=0, le=20, description="How long to wait for the other agents.")
 
@@ -52,6 +56,7 @@ class Roll(BaseModel):
     """The current run, and its agents."""
 
     run: str
+    lineage: list[str] = Field(description="As in an agent's state.")
     issued_at: float = Field(description="When this coordinator started, in Unix time.")
     ready: bool = Field(description="Every agent has been given its assignment.")
     agents: list[Member]
@@ -67,10 +72,12 @@ class Registry:
         client: httpx.AsyncClient,
         grace_s: float,
         checksums: Mapping[str, str],
+        tag: str,
     ) -> None:
         self._checksums, self._reach = checksums, Reach(assignments)
         self._assignments, self._access, self._client = assignments, access, client
         self._run, self._issued_at = next(iter(assignments.values())).run, time.time()
+        self._succession = Succession(tag)
         self._holders: dict[str, Registration] = {}
         self._introduced: dict[str, str] = {}  # The processes with which the run began here.
         self._assigned: set[str] = set()
@@ -83,9 +90,14 @@ class Registry:
         do. An agent that is in another run is only told which is the current one."""
         agent = self._identify(registration)
         await self._admit(agent, registration)
-        reply = Enrolment(assignment=None, run=self._run, issued_at=self._issued_at)
+        self._learn_from(registration)
+        lineage = self._succession.lineage
+        reply = Enrolment(
+            assignment=None, run=self._run, tag=lineage[-1], issued_at=self._issued_at
+        )
         reply.checksum = self._checksums.get(agent, "")
-        if registration.run not in (None, self._run):
+        is_here = registration.run == self._run and registration.lineage[-1:] in ([], lineage[-1:])
+        if registration.run and not is_here:
             return reply
         if registration.run:  # The run is under way, and this coordinator has restarted.
             self._begin(registration.started_at or time.time(), [])
@@ -100,6 +112,12 @@ class Registry:
             reply.introduced = self._introduced.pop(agent, None) == registration.process
         return reply
 
+    def _learn_from(self, agent: Registration) -> None:
+        has_this_scenario = (agent.run or agent.former) == self._run
+        if agent.lineage and self._succession.hear(agent.lineage, has_this_scenario):
+            for undone in (self._begun, self._assigned, self.all_assigned):
+                undone.clear()
+
     async def _admit(self, agent: str, claim: Registration) -> None:
         """Raises what `settle` does, if another process holds the id."""
         url, holder = self._access.peer_url(claim.url), self._holders.get(agent)
@@ -108,7 +126,10 @@ class Registry:
         if holder and (holder.process, holder.url) != (claim.process, url):
             # An agent need not be within the coordinator's reach, and its neighbors check again.
             key = claim.key if holder.url == url else holder.key
-            await settle(self._client, agent, holder.url, key, claim)
+            ours = self._succession.lineage
+            await settle(self._client, agent, holder.url, key, claim, ours)
+            if holder.key != claim.key and are_strangers(ours, claim.lineage):
+                raise InputError(f"this coordinator has an agent {agent} of another network")
         self._holders[agent] = claim.model_copy(update={"url": url})
         self._reach.note(agent, url)
         if holder is None:
@@ -134,9 +155,8 @@ class Registry:
         self._assigned.add(agent)
         if len(self._assigned) == len(self._assignments):
             self.all_assigned.set()
-        return assignment.model_copy(
-            update={"neighbors": neighbors, "started_at": self._started_at}
-        )
+        run = {"started_at": self._started_at, "lineage": self._succession.give_out()}
+        return assignment.model_copy(update={"neighbors": neighbors, **run})
 
     def _identify(self, registration: Registration) -> str:
         ids, index = list(self._assignments), registration.index
@@ -150,8 +170,10 @@ class Registry:
     async def roll(self) -> Roll:
         """The agents, and where those that have registered can be reached."""
         agents = [self._member(agent) for agent in self._assignments]
-        ready = self.all_assigned.is_set()
-        return Roll(run=self._run, issued_at=self._issued_at, ready=ready, agents=agents)
+        return Roll(
+            run=self._run, lineage=self._succession.lineage, issued_at=self._issued_at,
+            ready=self.all_assigned.is_set(), agents=agents,
+        )  # fmt: skip
 
     def _member(self, agent: str) -> Member:
         holder = self._holders.get(agent)
@@ -174,11 +196,13 @@ async def serve_coordinator(
     leaves: bool = False,
     grace_s: float = math.inf,
     checksums: Mapping[str, str] | None = None,
+    tag: str = "",
 ) -> None:
-    """Serve until cancelled; with `leaves`, only until every agent has its assignment."""
+    """Serve until cancelled; with `leaves`, only until every agent has its assignment. The run
+    gets a random tag, unless the caller has one that no other network has."""
     app = new_app("peeropt coordinator", "Introduces the agents. It sees no data and no iterate.")
     async with access.client(own_url(sock, access)) as client:
-        registry = Registry(assignments, access, client, grace_s, checksums or {})
+        registry = Registry(assignments, access, client, grace_s, checksums or {}, tag)
         add_index(app)
         app.get("/healthz")(_health)
         app.get("/readyz")(_health)

@@ -11,10 +11,11 @@ from pydantic import BaseModel, Field
 
 from agent_service.assignment import Assignment
 from agent_service.errors import InputError
-from agent_service.network.members import Roster
+from agent_service.network.members import Roster, next_stamp
 from agent_service.network.neighbor import added_link
 from agent_service.service.checksums import why_not_own
 from agent_service.service.failures import detail_of, why_refused, why_unreached
+from agent_service.service.lineage import lineage_of, replaces
 from agent_service.service.runner import Runner
 from agent_service.service.schemas import Terms
 from agent_service.service.serving import event
@@ -35,20 +36,27 @@ class Enrolment(BaseModel):
 
     assignment: Assignment | None = Field(description="Null until the run begins: ask again.")
     run: str = ""
+    tag: str = Field("", description="The last in that run's `lineage`.")
     issued_at: float = Field(0.0, description="When this coordinator started, in Unix time.")
     introduced: bool = Field(
         False, description="Neighbors whose addresses are given here are given this agent's."
     )
     checksum: str = Field("", description="The SHA-256 of its data, if the scenario gives one.")
 
+    def supersedes(self, assignment: Assignment) -> bool:
+        has_other_tag = self.tag not in ("", lineage_of(assignment)[-1])
+        return has_other_tag or self.run not in ("", assignment.run)
 
-async def register(runner: Runner, agent: str | None) -> tuple[Saved, bool]:
+
+async def register(runner: Runner, agent: str | None, old: Saved | None) -> tuple[Saved, bool]:
     """This agent's part in the coordinator's run, and whether its neighbors expect it."""
     config = runner.config
     if config.coordinator is None:
         raise InputError("an agent needs --coordinator, --join, or a --state-dir that it has used")
     # The first call must not wait: other agents of this process may be queued behind it.
     request = {"id": agent, "index": config.index, "wait_s": 0, **dict(runner.claim())}
+    if old:
+        request |= {"former": old.assignment.run, "lineage": lineage_of(old.assignment)}
     while True:
         reply = await _call(runner, config.coordinator, "/v1/registrations", request)
         given = parse(Enrolment, reply, "the coordinator's reply")
@@ -71,6 +79,7 @@ async def ask_coordinator(runner: Runner, assignment: Assignment) -> Enrolment |
     url = runner.config.coordinator
     request = {"id": assignment.id, "wait_s": 0, **dict(runner.claim())}
     request |= {"run": assignment.run, "started_at": assignment.started_at}
+    request["lineage"] = lineage_of(assignment)
     try:
         reply = await runner.client.post(f"{url}/v1/registrations", json=request, timeout=_REPLY_S)
         if reply.is_success:
@@ -85,13 +94,41 @@ async def ask_coordinator(runner: Runner, assignment: Assignment) -> Enrolment |
     return None
 
 
+async def served_run(runner: Runner, wait_s: float) -> str | None:
+    """The run of the coordinator that this agent follows. One that is starting is slow to say."""
+    if runner.config.coordinator and runner.config.follows_coordinator:
+        with suppress(httpx.HTTPError, ValueError, LookupError, TypeError):
+            url, limits = (
+                f"{runner.config.coordinator}/v1/network",
+                httpx.Timeout(wait_s, connect=1),
+            )
+            return str((await runner.client.get(url, timeout=limits)).json()["run"])
+    return None
+
+
+async def later_runs(runner: Runner, assignment: Assignment) -> list[str]:
+    """For an agent that cannot work in its run, and so greets nobody: the addresses of its former
+    neighbors that are in a later one, in which it has a place."""
+
+    async def is_ahead(url: str) -> bool:
+        with suppress(httpx.HTTPError, ValueError, LookupError, TypeError):
+            run = (await runner.client.get(f"{url}/v1/run", timeout=_REPLY_S)).json()
+            has_place = assignment.id in run["members"] or not assignment.is_founder
+            return has_place and replaces(run["lineage"], lineage_of(assignment))
+        return False
+
+    urls = [neighbor.url for neighbor in assignment.neighbors if neighbor.url]
+    found = await asyncio.gather(*map(is_ahead, urls))
+    return [url for url, ahead in zip(urls, found, strict=True) if ahead]
+
+
 async def follow_coordinator(runner: Runner) -> None:
     """Move to the coordinator's run if that is another, and take up its news of addresses."""
     host, contacts = runner.at_work(), runner.contacts
     while True:
         await asyncio.sleep(max(_ASKING_S, host.assignment.founders / _CALLS_A_SECOND))
         given = await ask_coordinator(runner, host.assignment)
-        if given and given.run not in ("", host.assignment.run):
+        if given and given.supersedes(host.assignment):
             return runner.move_on(runner.config.coordinator or "")
         contacts.issued_at = max(contacts.issued_at, given.issued_at if given else 0.0)
         for neighbor in given.assignment.neighbors if given and given.assignment else ():
@@ -102,8 +139,11 @@ async def follow_coordinator(runner: Runner) -> None:
                 contacts.leads.pop(neighbor.id, None)
 
 
-async def join(runner: Runner, agent: str | None, urls: tuple[str, ...]) -> Saved:
-    """Enter a running network through some of its agents, which hand over the run's terms."""
+async def join(
+    runner: Runner, agent: str | None, urls: tuple[str, ...], old: Saved | None
+) -> Saved:
+    """Enter a running network through some of its agents, which hand over the run's terms. One
+    that comes from an `old` run of that network stays out if it has been removed."""
     if agent is None:
         raise InputError("an agent that joins needs an --id")
     request = {"id": agent, "joins": True, **dict(runner.claim())}
@@ -111,19 +151,24 @@ async def join(runner: Runner, agent: str | None, urls: tuple[str, ...]) -> Save
         parse(Terms, await _call(runner, url, "/v1/links", request), f"the reply of {url}")
         for url in urls
     ]
-    if len({reply.assignment.run for reply in replies}) > 1:
+    if len({lineage_of(reply.assignment)[-1] for reply in replies}) > 1:
         raise InputError("the agents given to --join belong to different runs")
     terms = replies[0].assignment
     roster = Roster(terms.members, {})
     for reply in replies:
         roster.merge(reply.changes)
-    roster.set(agent, True)
+    if old is None:
+        roster.merge({agent: next_stamp(roster.changes.get(agent, 0), True, time.time())})
+    elif agent in old.changes:
+        roster.merge({agent: old.changes[agent]})
     neighbors = [
         added_link(agent, len(urls), reply.assignment.id, url, reply.key)
         for reply, url in zip(replies, urls, strict=True)
     ]
-    everyone = list(roster.changes)
-    index = runner.config.index or terms.founders + everyone.index(agent)
+    if agent in terms.members:
+        index = runner.config.index or terms.members.index(agent)
+    else:
+        index = runner.config.index or terms.founders + list(roster.changes).index(agent)
     assignment = terms.for_newcomer(agent, index, neighbors)
     return Saved(assignment=assignment, changes=roster.changes, issued_at=replies[0].issued_at)
 

@@ -25,6 +25,7 @@ from agent_service.service.addresses import GROUP, in_group, is_outbound
 from agent_service.service.calling import line_to
 from agent_service.service.failures import why_refused, why_unreached
 from agent_service.service.identity import Claim, Identity, TwinError, settle
+from agent_service.service.lineage import Lineage, are_strangers, replaces
 from agent_service.service.runner import Runner
 from agent_service.service.runners import AnyRunner, Ready
 from agent_service.service.serving import event, refusals
@@ -48,7 +49,8 @@ class Card(Claim):
     id: AgentId
     to: AgentId | None = Field(None, description="The agent for which it is meant, if known.")
     run: str = Field(max_length=64)
-    issued_at: float = Field(0.0, description="Of two runs, the later issued is the current one.")
+    lineage: Lineage = Field([], description="As in the state.")
+    issued_at: float = Field(0.0, description="Likewise.")
     restart: Restart | None = Field(None, description="The latest, if there has been one.")
     complaint: str = Field("", max_length=4096, description="Why it cannot reach the recipient.")
 
@@ -61,11 +63,11 @@ class Reply(BaseModel):
     card: Card
 
 
-@router.get("/v1/identity")
+@router.get("/v1/identity", response_model_exclude_defaults=True)
 async def identity(runner: AnyRunner) -> Identity:
     """Which agent, and which process, answers at this address."""
     agent = runner.host.id if runner.host else runner.config.id
-    return Identity(id=agent or "", process=runner.process)
+    return Identity(id=agent or "", process=runner.process, lineage=runner.lineage)
 
 
 @router.post("/v1/greetings", responses=refusals(409))
@@ -85,7 +87,7 @@ def _own_card(runner: Runner, to: str | None) -> Card:
     assignment, contacts = runner.at_work().assignment, runner.contacts
     return Card(
         **dict(runner.claim()), id=assignment.id, to=to, run=assignment.run,
-        issued_at=contacts.issued_at, restart=restart_of(assignment),
+        lineage=runner.lineage, issued_at=contacts.issued_at, restart=restart_of(assignment),
         complaint=contacts.problems.get(to or "", "")[:4096],
     )  # fmt: skip
 
@@ -95,7 +97,7 @@ async def _receive(runner: Runner, card: Card) -> tuple[Reception, str]:
     host, contacts = runner.at_work(), runner.contacts
     if card.to not in (None, host.id):
         return "not now", f"agent {host.id} is at that address now"
-    if card.run != host.assignment.run:
+    if not _is_in_this_run(runner, card):
         return "not now", _meet_other_run(runner, host, card)
     if card.id in contacts.dropped:
         return "unlinked", f"agent {host.id} has dropped the link"
@@ -114,14 +116,24 @@ async def _receive(runner: Runner, card: Card) -> tuple[Reception, str]:
     return "welcome", ""
 
 
+def _is_in_this_run(runner: Runner, card: Card) -> bool:
+    has_this_tag = card.lineage[-1:] in ([], runner.lineage[-1:])
+    return has_this_tag and card.run == runner.at_work().assignment.run
+
+
 def _meet_other_run(runner: Runner, host: Host, card: Card) -> str:
     """An agent that joined has no coordinator, and follows its neighbors into a later run."""
-    is_behind = card.issued_at > runner.contacts.issued_at
+    link, ours = host.agent.links.get(card.id), runner.lineage
+    known = link.neighbor if link and link.neighbor.key == card.key else None
+    # An earlier release kept no lineage, so the neighbors may not remember the run of this agent.
+    is_behind = replaces(card.lineage, ours) or bool(
+        known and card.lineage[1:] and not host.assignment.lineage
+    )
     if is_behind and not host.assignment.is_founder:
-        link = host.agent.links.get(card.id)
-        runner.move_on(link.neighbor.url if link and link.neighbor.key == card.key else card.url)
-    late = host.id if is_behind else card.id
-    return f"agent {late} is still in an earlier run"
+        runner.move_on(known.url if known else card.url)
+    if not is_behind and are_strangers(ours, card.lineage):
+        return f"the agent at {card.url} belongs to another network"
+    return f"agent {host.id if is_behind else card.id} is still in an earlier run"
 
 
 async def _locate(runner: Runner, host: Host, card: Card) -> None:
@@ -131,7 +143,9 @@ async def _locate(runner: Runner, host: Host, card: Card) -> None:
     if link := host.agent.links.get(card.id):
         if card.process and contacts.processes.get(card.id) == card.process:
             return
-        url = await settle(runner.client, card.id, link.neighbor.url, link.neighbor.key, card)
+        url = await settle(
+            runner.client, card.id, link.neighbor.url, link.neighbor.key, card, runner.lineage
+        )
         if is_outbound(card.url) and not is_outbound(runner.config.url):
             url = card.url  # It may have been known by the way through another neighbor.
     neighbor = added_link(host.id, len(host.agent.links), card.id, url, card.key)
@@ -218,6 +232,8 @@ async def _greet(runner: Runner, agent: str | None, url: str) -> None:
     except ValueError:
         is_starting = response.status_code == 409
         problem = "" if is_starting else why_refused(url, response)
+        if "unknown key" in problem:
+            problem = f"an older peeropt runs at {url}: upgrade it and restart it"
         if response.status_code == 404:  # It may still understand messages, or tell by them.
             problem = f"an older peeropt, or another program, runs at {url}"
             contacts.unconfirmed.discard(agent or "")
@@ -249,7 +265,7 @@ async def _take_reply(runner: Runner, sent: Card, reply: Reply, url: str) -> str
             with suppress(InputError):
                 await runner.use(partial(drop_link, runner, other))
         return reply.detail
-    in_another_run = sent.to in (None, other) and sent.run != reply.card.run
+    in_another_run = sent.to in (None, other) and not _is_in_this_run(runner, reply.card)
     if reply.reception != "welcome" and not in_another_run:  # That run may be one to move to.
         return reply.detail
     reception, detail = await _receive(runner, reply.card.model_copy(update={"url": url}))

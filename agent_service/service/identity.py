@@ -6,21 +6,25 @@ a process with the same *key*, which is made at an agent's first start and kept 
 """
 
 import logging
+from collections.abc import Sequence
 
 import httpx
 from pydantic import BaseModel, Field
 
 from agent_service.errors import BusyError, InputError
 from agent_service.service.failures import is_closed_port
+from agent_service.service.lineage import are_strangers
 from agent_service.service.serving import event
 from agent_service.settings import Settings
 
 _PROBE_S = 1.5  # The claimant's own request waits for this, and must not time out meanwhile.
+_PATIENCE_S = 10.0  # Where no request waits. A process that is compiling is slow to answer.
 
 
 class Identity(BaseModel):
     id: str = Field(description="Empty while an agent knows only its index.")
     process: str = Field(description="Drawn anew at each start of the process.")
+    lineage: list[str] = Field([], description="As in the state.")
 
 
 class Claim(Settings):
@@ -36,8 +40,11 @@ class TwinError(InputError):
     """Another process is at work under the id."""
 
 
-async def settle(client: httpx.AsyncClient, agent: str, url: str, key: str, claim: Claim) -> str:
+async def settle(
+    client: httpx.AsyncClient, agent: str, url: str, key: str, claim: Claim, lineage: Sequence[str]
+) -> str:
     """The address of `agent`, which was known by `url` and `key`, if `claim` is granted.
+    `lineage` is that of the caller's own run.
 
     Raises TwinError if it never can be, and BusyError if it cannot be yet.
     """
@@ -55,10 +62,19 @@ async def settle(client: httpx.AsyncClient, agent: str, url: str, key: str, clai
         ) from None
     if holder.process == claim.process:
         return url  # It may have several addresses, and this one is known to work from here.
-    if holder.id not in (agent, ""):
+    if holder.id not in (agent, "") or are_strangers(lineage, holder.lineage):
         return claim.url
     event("twin refused", logging.WARNING, agent=agent, url=claim.url, holder=url)
     raise TwinError(
         f"agent {agent} is already running at {url}. Give this one an id of its own or, "
         "if it is to take that one's place, stop that one first."
     )
+
+
+async def is_at_work(client: httpx.AsyncClient, url: str, process: str) -> bool:
+    """Whether that process, or any if none is named, answers at `url`."""
+    try:
+        reply = await client.get(f"{url}/v1/identity", timeout=_PATIENCE_S)
+        return process in ("", Identity.model_validate_json(reply.content).process)
+    except (httpx.HTTPError, ValueError):
+        return False

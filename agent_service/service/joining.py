@@ -5,6 +5,7 @@ So each request is passed up the spanning tree. The two paths meet, at the root 
 the agent there grants the id to the request that came first.
 """
 
+import asyncio
 from contextlib import suppress
 from functools import partial
 from weakref import WeakKeyDictionary
@@ -18,15 +19,16 @@ from agent_service.host import Host
 from agent_service.network.neighbor import added_link
 from agent_service.service import greetings, schemas
 from agent_service.service.failures import detail_of
-from agent_service.service.identity import Claim, settle
+from agent_service.service.identity import Claim, is_at_work, settle
 from agent_service.service.runner import Runner
 from agent_service.service.runners import Ready
 from agent_service.service.serving import refusals
 from agent_service.settings import AgentId
 
-router = APIRouter(responses=refusals(409))
+router = APIRouter(responses=refusals(409, 507))
 
 _PARENT_REPLY_S = 5.0  # A parent that takes longer is passed over, so that joining needs no root.
+_LOOK_S = 0.5  # Between looks at a newcomer that has yet to arrive.
 
 # The claims that each agent has granted, by id and `changes`.
 _RESERVED: WeakKeyDictionary[Runner, dict[tuple[str, int], Claim]] = WeakKeyDictionary()
@@ -55,13 +57,40 @@ async def add_link(runner: Ready, link: schemas.NewLink) -> schemas.Terms:
             key=contacts.key, issued_at=contacts.issued_at,
         )  # fmt: skip
 
-    return await runner.use(add)
+    terms = await runner.use(add)
+    if link.joins and not runner.at_work().agent.roster.knows(link.id):
+        runner.expected[link.id] = link.process
+        runner.spawn(_await_arrival(runner, link.id, url, link.process))
+    else:
+        await runner.keep()
+    return terms
+
+
+async def _await_arrival(runner: Runner, newcomer: str, url: str, process: str) -> None:
+    """Take back the link to a newcomer that ends before it is a member, as over an unfit file. If
+    it was only out of reach, its greeting brings the link back."""
+    host, is_there = runner.at_work(), True
+    while is_there:
+        await asyncio.sleep(_LOOK_S)
+        is_there = not host.agent.roster.knows(newcomer) and await is_at_work(
+            runner.client, url, process
+        )
+
+    def take_back(host: Host, now: float) -> None:
+        if runner.expected.get(newcomer) == process:  # Else it has been started again.
+            del runner.expected[newcomer]
+            link = host.agent.links.get(newcomer)
+            if link and not (link.up or host.agent.roster.knows(newcomer)):
+                host.agent.drop_link(newcomer, now)
+
+    await runner.use(take_back)
 
 
 @router.delete("/v1/links", status_code=204)
 async def drop_link(runner: Ready, neighbor: str) -> None:
     """Drop this end of a link for good."""
     await runner.use(partial(greetings.drop_link, runner, neighbor))
+    await runner.keep()
 
 
 async def _admit(runner: Runner, link: schemas.NewLink, url: str) -> str:
@@ -77,7 +106,7 @@ async def _admit(runner: Runner, link: schemas.NewLink, url: str) -> str:
             "one that is gone, join through its neighbors, or first run `peeropt remove`."
         )
     known = agent.links[link.id].neighbor
-    return await settle(runner.client, link.id, known.url, known.key, link)
+    return await settle(runner.client, link.id, known.url, known.key, link, runner.lineage)
 
 
 @router.post("/v1/reservations", status_code=204)
@@ -87,7 +116,7 @@ async def reserve(runner: Ready, claim: Reservation) -> None:
     reserved, place = _RESERVED.setdefault(runner, {}), (claim.id, claim.changes)
     holder = reserved.setdefault(place, claim)
     if holder.process != claim.process:
-        await settle(runner.client, claim.id, holder.url, holder.key, claim)
+        await settle(runner.client, claim.id, holder.url, holder.key, claim, runner.lineage)
         reserved[place] = claim
     try:
         await _pass_up(runner, claim)

@@ -12,8 +12,10 @@ from agent_service.network.members import Roster
 from agent_service.service import enrolment
 from agent_service.service.checksums import why_not_own
 from agent_service.service.contacts import Contacts
+from agent_service.service.exiting import ending_soon_after_signals
 from agent_service.service.greetings import keep_in_touch
 from agent_service.service.grouping import front, live_apart
+from agent_service.service.lineage import descended, lineage_of
 from agent_service.service.routes import app
 from agent_service.service.runner import AgentConfig, Runner
 from agent_service.service.runners import RUNNERS
@@ -26,7 +28,7 @@ _CHECKPOINT_S = 0.5  # Between looks at whether there is something new to save.
 _SAVES_A_SECOND = 20  # At most, for all agents of a process together.
 _ITERATE_S = 3.0  # Between saves of an iterate that is still moving.
 _FAILED_SAVE_S = 10.0  # Before a disk that failed is tried again.
-_UNFIT_S = 5.0  # Before data that did not fit a changed scenario is tried again.
+_UNFIT_S = 5.0  # Before data that did not fit the scenario is tried again.
 
 
 async def serve_agents(
@@ -49,7 +51,7 @@ async def serve_agents(
 
     async with access.client(agents[0][0].url, timeout=30) as client:
         runners = {Runner(config, client): sock for config, sock in agents}
-        with front(app, list(runners.items())) as served:
+        with front(app, list(runners.items())) as served, ending_soon_after_signals():
             lives = live_apart(list(runners), lambda one: _live(one, warmed_up, together))
             await serve(served, list(dict.fromkeys(runners.values())), access, lives)
 
@@ -68,13 +70,7 @@ async def _live(runner: Runner, warmed_up: bool, together: Callable[[], Awaitabl
     if warmed_up:
         await together()
     try:
-        await _begin(runner, saved, introduced, warmed_up)
-        while True:
-            source = await runner.ending
-            saved = await runner.snapshot()
-            runner.close()
-            event("run superseded", agent=saved.assignment.id, run=saved.assignment.run, by=source)
-            await _move(runner, saved, source)
+        await _run_after_run(runner, saved, introduced, warmed_up)
     finally:
         runner.close()
 
@@ -84,13 +80,11 @@ async def _is_superseded(runner: Runner, saved: Saved) -> bool:
     data is no longer that of the run."""
     if not (runner.config.coordinator and saved.assignment.is_founder):
         return False
-    runner.notice = await why_not_own(
-        runner.config.source.path, saved.assignment.id, saved.checksum
-    )
-    if runner.notice:
+    if problem := await why_not_own(runner.config.source.path, saved.assignment.id, saved.checksum):
+        runner.notice = problem
         return True
     given = await enrolment.ask_coordinator(runner, saved.assignment)
-    return given is not None and given.run not in ("", saved.assignment.run)
+    return given is not None and given.supersedes(saved.assignment)
 
 
 async def _enter(runner: Runner, old: Saved | None, join: tuple[str, ...]) -> tuple[Saved, bool]:
@@ -98,15 +92,29 @@ async def _enter(runner: Runner, old: Saved | None, join: tuple[str, ...]) -> tu
     agent = runner.config.id
     if join:
         agent = old.assignment.id if old else agent
-        saved, introduced = await enrolment.join(runner, agent, join), False
+        saved, introduced = await enrolment.join(runner, agent, join, old), False
     else:
         if old and runner.config.index is None:
             agent = old.assignment.id
-        saved, introduced = await enrolment.register(runner, agent)
-    kept: Json = {"key": runner.contacts.key, "left_behind": _joiners(old) if old else []}
-    if old and _has_only_grown(old.assignment, saved.assignment):
-        kept["bookmark"] = old.bookmark
+        saved, introduced = await enrolment.register(runner, agent, old)
+    kept = {"key": runner.contacts.key} | (_inheritance(old, saved) if old else {})
     return saved.model_copy(update=kept), introduced
+
+
+def _inheritance(old: Saved, new: Saved) -> Json:
+    """What outlives a run. Removals do; but one that had joined is no member until it follows."""
+    founders, before = set(new.assignment.members), Roster([], old.changes)
+    roster = Roster([], new.changes)
+    roster.merge({a: n for a, n in old.changes.items() if a in founders or before.is_out(a)})
+    *earlier, tag = lineage_of(new.assignment)
+    lineage = descended(tag, [*lineage_of(old.assignment), *earlier])
+    return {
+        "assignment": new.assignment.model_copy(update={"lineage": lineage}),
+        "incarnation": old.incarnation,
+        "changes": roster.changes,
+        "left_behind": _joiners(old),
+        "bookmark": old.bookmark if _has_only_grown(old.assignment, new.assignment) else None,
+    }
 
 
 def _has_only_grown(old: Assignment, new: Assignment) -> bool:
@@ -122,22 +130,49 @@ def _joiners(saved: Saved) -> list[str]:
     return [one for one in joiners if not (roster.is_out(one) or one in saved.assignment.members)]
 
 
-async def _move(runner: Runner, old: Saved, source: str) -> None:
-    """Enter the run that is served at `source`. If the data does not fit it, stay up and say so:
-    the next scenario may mend that, and there may be nothing to start this process again."""
-    join = () if old.assignment.is_founder else (source,)
+async def _run_after_run(runner: Runner, saved: Saved, introduced: bool, warmed_up: bool) -> None:
+    """An agent that has ever been at work stays up if its data does not fit, and says so: the file
+    or a later scenario may mend that, and there may be nothing to start this process again."""
+    leads: dict[str, str] = {}
     while True:
-        saved, introduced = await _enter(runner, old, join)
-        await runner.save(saved)
         try:
-            await _begin(runner, saved, introduced, warmed_up=False)
-            break
+            await _begin(runner, saved, introduced, warmed_up)
         except InputError as error:
+            if warmed_up or not saved.incarnation:
+                raise
             runner.notice = f"Its data does not fit the scenario: {error}"
             event("cannot begin", logging.ERROR, agent=saved.assignment.id, error=str(error))
-            await asyncio.sleep(_UNFIT_S)
-    if join:  # Its other links come back as their ends reach this run.
-        runner.contacts.leads = {one.id: one.url for one in old.assignment.neighbors if one.url}
+            saved, introduced = await _try_later_run(runner, saved)
+            continue
+        runner.contacts.leads |= leads
+        source = await runner.ending
+        old = await runner.snapshot()
+        runner.close()
+        event("run superseded", agent=old.assignment.id, run=old.assignment.run, by=source)
+        join, warmed_up = () if old.assignment.is_founder else (source,), False
+        saved, introduced = await _enter(runner, old, join)
+        await runner.save(saved)
+        # The other links of one that had joined come back as their ends reach this run.
+        leads = {one.id: one.url for one in old.assignment.neighbors if one.url and join}
+
+
+async def _try_later_run(runner: Runner, saved: Saved) -> tuple[Saved, bool]:
+    """A place in a later run, from the coordinator or else a neighbor; or, after a pause, the
+    place that this agent has."""
+    ways: list[tuple[str, ...]] = [()]
+    if not await _is_superseded(runner, saved):
+        ways = [(url,) for url in await enrolment.later_runs(runner, saved.assignment)]
+    for join in ways:
+        try:
+            entered, introduced = await _enter(runner, saved, join)
+        except InputError:
+            if not join:
+                raise
+        else:
+            await runner.save(entered)
+            return entered, introduced
+    await asyncio.sleep(_UNFIT_S)
+    return saved, False
 
 
 async def _begin(runner: Runner, saved: Saved, introduced: bool, warmed_up: bool) -> None:

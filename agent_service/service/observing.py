@@ -12,7 +12,7 @@ from pydantic import BaseModel, Field
 from agent_service.assignment import Stop
 from agent_service.service import schemas
 from agent_service.service.runner import Runner
-from agent_service.service.runners import AnyRunner, Ready
+from agent_service.service.runners import AnyRunner
 from agent_service.service.serving import refusals
 from agent_service.settings import Json, shown_id
 
@@ -30,6 +30,7 @@ class Run(BaseModel):
     """The settings that this agent works under. They name no file and no code."""
 
     run: str
+    lineage: list[str] = Field(description="As in the state.")
     route: str = Field(description="What messages give as their `run`. A restart changes it.")
     index: int = Field(description="This agent's place among the scenario's agents.")
     members: list[str] = Field(description="The agents with which it began.")
@@ -57,11 +58,10 @@ async def state(runner: AnyRunner, brief: bool = False) -> schemas.State:
 
 
 @router.get("/v1/run", responses=refusals(409))
-async def run(runner: Ready) -> Run:
+async def run(runner: AnyRunner) -> Run:
     """The problem, method and stopping rule of this run."""
-    return await runner.use(
-        lambda host, now: Run(**dict(host.assignment), route=host.agent.port.run)
-    )
+    assignment = runner.at_work().assignment
+    return Run(**dict(assignment), route=assignment.run_and_start)
 
 
 @router.get("/v1/events", responses={200: {"content": {_EventStream.media_type: {}}}})

@@ -16,6 +16,7 @@ from fastapi import APIRouter
 from pydantic import BaseModel, Field
 
 from agent_service.assignment import Start, Stop
+from agent_service.data.tables import forget_tables
 from agent_service.errors import BusyError, InputError
 from agent_service.host import Host
 from agent_service.network.link import Link
@@ -33,6 +34,7 @@ router = APIRouter()
 
 _LONGEST_CHECK_S = 300.0  # Kernels may have to be compiled, and a large file read.
 _LOOK_S = 0.25  # Between looks at whether a neighbor that has yet to answer is still there.
+_TICK_S = 1e-3
 _ALIVE_S = 2.0  # For its health check, which needs no turn of the agent.
 
 
@@ -81,17 +83,20 @@ def _pending(runner: Runner) -> _Pending:
     return _PENDING.setdefault(runner.at_work(), _Pending())
 
 
-@router.post("/v1/restart", responses=refusals(409))
+@router.post("/v1/restart", responses=refusals(409, 507))
 async def restart(runner: Ready, changes: Changes | None = None) -> Restarted:
     """Have the whole network start over. If any agent refuses a setting, nothing changes."""
     assignment, changes = runner.at_work().assignment, changes or Changes()
     if not runner.at_work().agent.is_member:
         raise InputError(f"agent {assignment.id} has left the network. Ask one of its members.")
-    number = 1 + max(assignment.start.number, _pending(runner).latest.number)
+    latest = max(assignment.start, _pending(runner).latest, key=lambda start: start.order)
+    number = 1 + max(assignment.start.number, latest.number)
     wanted = propose(assignment, changes.set, number, runner.now())
     agreed = await proposal(runner, Proposal(run=assignment.run, restart=wanted))
     if not changes.dry_run:
-        begun = wanted.start.model_copy(update={"at_s": runner.now()})
+        await runner.keep()  # If the disk has failed, nothing is to change.
+        # Whatever the clocks say, it is later than all that this agent has heard of.
+        begun = wanted.start.model_copy(update={"at_s": max(runner.now(), latest.at_s + _TICK_S)})
         await _adopt(runner, wanted.model_copy(update={"start": begun}))
     return Restarted(start=number, method=wanted.method, stop=wanted.stop, agents=agreed)
 
@@ -146,6 +151,7 @@ async def _prepare(runner: Runner, restart: Restart) -> Site:
         if start.nonce == restart.start.nonce and used is in_use:
             return site
     assignment = restarted(host.assignment, restart)
+    forget_tables()
     try:
         site = await asyncio.to_thread(host.open_site, assignment)
     except InputError as error:
@@ -179,6 +185,10 @@ async def _adopt(runner: Runner, restart: Restart) -> None:
         present = restart_of(host.assignment)
         if present and present.start.order >= restart.start.order:
             return
+        before = host.assignment.start
+        if restart.start.number < before.number:  # Its sender had missed some restarts.
+            start = restart.start.model_copy(update={"number": before.number + 1})
+            restart = restart.model_copy(update={"start": start})
         site = await _prepare(runner, restart)
         async with runner.saving:  # The disk goes first, so that what was shown is never undone.
             saved = await runner.snapshot()

@@ -2,18 +2,22 @@
 
 import asyncio
 import json
+import logging
 from typing import Annotated
 
-from fastapi import Body, Depends, HTTPException, Request, Response, WebSocket
+from fastapi import Body, Depends, HTTPException, Query, Request, Response, WebSocket
 from fastapi.responses import PlainTextResponse
 
+from agent_service.data.tables import forget_tables
 from agent_service.errors import BusyError, InputError, MessageError, listing
 from agent_service.host import Host
 from agent_service.network.faults import Fault
 from agent_service.service import (
+    enrolment,
     fault_scope,
     greetings,
     joining,
+    membership,
     observing,
     parts,
     restarting,
@@ -27,7 +31,7 @@ from agent_service.service.index import add_index
 from agent_service.service.json_messages import JsonMessage, JsonMessage1, from_json
 from agent_service.service.runner import Runner
 from agent_service.service.runners import AnyRunner, Ready, any_runner, ready_runner
-from agent_service.service.serving import new_app, refusals
+from agent_service.service.serving import event, new_app, refusals
 
 app = new_app(
     "peeropt agent",
@@ -42,6 +46,7 @@ app.include_router(rows.router)
 app.include_router(restarting.router)
 app.include_router(greetings.router)
 app.include_router(joining.router)
+app.include_router(membership.router)
 app.include_router(parts.router)
 app.include_router(tunnels.router)
 
@@ -56,17 +61,19 @@ Faulty = Annotated[Runner, Depends(_faulty_runner)]
 _NOT_READY = refusals(409)
 
 
-@app.get("/healthz")
-async def health() -> schemas.Health:
-    """The process is alive."""
+@app.get("/healthz", responses=refusals(503))
+async def health(runner: AnyRunner) -> schemas.Health:
+    """The process is alive, and the agent's work does not hang."""
+    if stall := runner.stall():
+        raise HTTPException(503, stall)
     return schemas.Health(status="ok")
 
 
 @app.get("/readyz", responses=refusals(503))
 async def readiness(runner: AnyRunner) -> schemas.Health:
     """The agent has its assignment, its data and its kernels."""
-    if runner.host is None:
-        raise HTTPException(503, "starting")
+    if runner.host is None or runner.stall():
+        raise HTTPException(503, runner.stall() or "starting")
     return schemas.Health(status="ready")
 
 
@@ -193,24 +200,17 @@ async def reload(runner: Ready) -> None:
     host, opened_for = runner.at_work(), None
     if problem := await why_not_own(runner.config.source.path, host.id, runner.contacts.checksum):
         raise InputError(problem)
+    forget_tables()
     while opened_for != host.assignment.start:  # A restart meanwhile may need another kind of site.
         opened_for = host.assignment.start
         site = await asyncio.to_thread(host.read_data)  # Its turns go on, and its links stay up.
     await runner.use(lambda _, now: host.reload(now, site), slow=True)
+    event("rows replaced", logging.WARNING, agent=host.id, by="reload", report=site.report())
 
 
-@app.post("/v1/members", status_code=204, responses=_NOT_READY)
-async def set_member(runner: Ready, change: schemas.Membership) -> None:
-    """Remove any member, or readmit one that was removed. The news spreads from here."""
-
-    def apply(host: Host, now: float) -> None:
-        agent = host.agent
-        if change.id in {*host.assignment.members, *agent.roster.changes}:
-            agent.set_members({change.id: change.present}, now)
-        elif change.id in runner.contacts.left_behind and not change.present:
-            agent.roster.merge({change.id: 1})  # So that all learn not to miss it.
-            agent.recheck()
-        else:
-            raise InputError(f"there is no agent {change.id}")
-
-    await runner.use(apply)
+@app.get("/v1/coordinator")
+async def served(
+    runner: AnyRunner, wait_s: Annotated[float, Query(gt=0, le=30)] = 2.0
+) -> schemas.Served:
+    """The run that this agent's coordinator serves now. If that is another, the agent will move."""
+    return schemas.Served(run=await enrolment.served_run(runner, wait_s))

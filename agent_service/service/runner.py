@@ -5,11 +5,13 @@ import logging
 import secrets
 import time
 from collections.abc import Callable, Coroutine
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TypeVar
 
 import httpx
+from fastapi import HTTPException
 
 from agent_service.errors import BusyError
 from agent_service.host import Host
@@ -18,6 +20,7 @@ from agent_service.service.access import Access
 from agent_service.service.addresses import shown_address
 from agent_service.service.contacts import Contacts
 from agent_service.service.identity import Claim
+from agent_service.service.lineage import lineage_of
 from agent_service.service.serving import event
 from agent_service.service.store import Saved, Store
 from agent_service.service.transport import Channels
@@ -60,6 +63,8 @@ class Runner:
         self.turns = Turns(self._pass_on, self._fail)
         self.contacts, self.notice = Contacts(), ""
         self.store: Store | None = None
+        self.unsaved = ""  # Why the last save failed, if it did.
+        self.expected: dict[str, str] = {}  # Newcomers that are no members yet: their processes.
         self.saving = asyncio.Lock()  # Held from a snapshot until it is on disk.
         self._chores: set[asyncio.Task[None]] = set()
         self._began = time.monotonic()
@@ -71,6 +76,15 @@ class Runner:
     @property
     def host(self) -> Host | None:
         return self.turns.host
+
+    @property
+    def lineage(self) -> list[str]:
+        return lineage_of(self.host.assignment) if self.host else []
+
+    def stall(self) -> str:
+        """A sentence, if the agent's work hangs."""
+        hung_s = self.turns.hung_s()
+        return f"Its cost has not returned for {hung_s:.0f} s." if hung_s else ""
 
     def now(self) -> float:
         return self.turns.now()
@@ -97,7 +111,7 @@ class Runner:
         self.turns.wake()
 
     def close(self) -> None:
-        self.turns.host, self._last_states = None, {}
+        self.turns.host, self._last_states, self.expected = None, {}, {}
         for chore in self._chores:
             chore.cancel()
         self.channels.close()
@@ -137,8 +151,11 @@ class Runner:
     async def snapshot(self) -> Saved:
         def read(host: Host, now: float) -> Saved:
             agent, contacts = host.agent, self.contacts
+            terms, known = host.terms(), agent.roster.knows
+            kept = [one for one in terms.neighbors if one.id not in self.expected or known(one.id)]
             return Saved(
-                assignment=host.terms(), incarnation=agent.port.incarnation,
+                assignment=terms.model_copy(update={"neighbors": kept}),
+                incarnation=agent.port.incarnation,
                 changes=agent.roster.changes, bookmark=agent.work.checkpoint(), key=contacts.key,
                 issued_at=contacts.issued_at, dropped=sorted(contacts.dropped),
                 left_behind=contacts.left_behind, left_out=sorted(contacts.left_out),
@@ -154,8 +171,18 @@ class Runner:
                 await asyncio.to_thread(self.store.save, saved)
         except OSError as error:
             event("cannot save state", logging.WARNING, agent=saved.assignment.id, error=str(error))
-            return False
-        return True
+            self.unsaved = error.strerror or str(error)
+        else:
+            self.unsaved = ""
+        return not self.unsaved
+
+    async def keep(self) -> None:
+        """Put a command's effect on disk, before it is acknowledged. Raises HTTPException."""
+        if self.store:
+            async with self.saving:
+                if not await self.save(await self.snapshot()):
+                    why = f"it cannot save its state ({self.unsaved}), so a restart would undo this"
+                    raise HTTPException(507, why)
 
     async def use(self, action: Callable[[Host, float], _T], slow: bool = False) -> _T:
         """Act on the host between its turns, and give it one afterwards."""
@@ -163,15 +190,17 @@ class Runner:
 
     async def state(self, brief: bool) -> Json:
         """During a long turn, the last state that was read, if that has all that is asked for."""
-        last = self._last_states.get(brief)
-        try:
-            async with asyncio.timeout(_STALE_AFTER_S if last else None):
-                state = await self.use(lambda host, now: self._describe(host, now, brief))
-        except TimeoutError:
-            assert last
-            return last
-        self._last_states |= {brief: state}
-        return state
+        while not (stall := self.stall()):
+            with suppress(TimeoutError):
+                async with asyncio.timeout(_STALE_AFTER_S):
+                    state = await self.use(lambda host, now: self._describe(host, now, brief))
+                self._last_states |= {brief: state}
+                return state
+            if last := self._last_states.get(brief):
+                return last
+        # The turn stands still, so the host can be read, but for what would call the cost.
+        state = self._describe(self.at_work(), self.now(), brief=True)
+        return state | {"status": "stalled", "message": stall}
 
     def _describe(self, host: Host, now: float, brief: bool) -> Json:
         state, contacts = host.state(now, brief), self.contacts
@@ -185,7 +214,9 @@ class Runner:
         return state | {
             "message": f"{state['message']} {self.notice}".strip(),
             "coordinator": self.config.coordinator,
+            "lineage": lineage_of(host.assignment),
             "issued_at": contacts.issued_at,
+            "unsaved": self.unsaved,
             "left_behind": [shown_id(one) for one in contacts.left_behind if one not in known],
             "left_out": [shown_id(one) for one in sorted(contacts.left_out & contacts.dropped)],
         }

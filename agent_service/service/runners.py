@@ -5,6 +5,7 @@ from typing import Annotated
 from fastapi import Depends
 from starlette.requests import HTTPConnection
 
+from agent_service.errors import BusyError
 from agent_service.service.runner import Runner
 
 RUNNERS: set[Runner] = set()  # All of this process.
@@ -20,6 +21,8 @@ AnyRunner = Annotated[Runner, Depends(any_runner)]
 
 async def ready_runner(runner: AnyRunner) -> Runner:
     runner.at_work()
+    if stall := runner.stall():
+        raise BusyError(stall)
     return runner
 
 

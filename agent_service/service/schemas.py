@@ -7,7 +7,7 @@ from pydantic import BaseModel, Field
 from agent_service.assignment import Assignment
 from agent_service.network.faults import Fault
 from agent_service.service.identity import Claim
-from agent_service.settings import AgentId, Json, Settings
+from agent_service.settings import AgentId, Json
 
 Id = int | str
 Numbers = list[float | None]  # null stands for a number that is not finite.
@@ -57,13 +57,15 @@ class State(BaseModel):
     id: Id
     status: Literal[
         "starting", "running", "converged", "stopped", "diverged", "partitioned",
-        "left", "paused", "crashed",
+        "left", "paused", "crashed", "stalled",
     ]  # fmt: skip
     message: str = ""
     bad_input: bool = Field(False, description="It stopped because the sites' data was refused.")
     run: str = Field("", description="A digest of the scenario.")
     coordinator: str | None = Field(None, description="Its address, if this agent was given one.")
-    issued_at: float = Field(0.0, description="Of two runs, the later issued is the current one.")
+    lineage: list[str] = Field([], description="The network's runs, by their tags; this one last.")
+    issued_at: float = Field(0.0, description="When the run's latest coordinator started.")
+    unsaved: str = Field("", description="Why its state cannot be kept on disk, if it cannot.")
     start: int = Field(0, description="How many times the run has been started over.")
     start_s: float = Field(0.0, description="When it last was, on the clock of `seconds`.")
     part: str = Field("", description="Agents with the same part decide together when to stop.")
@@ -137,11 +139,6 @@ class ScheduledFault(Fault):
     id: int
 
 
-class Membership(Settings):
-    id: AgentId
-    present: bool
-
-
 class NewLink(Claim):
     id: AgentId
     joins: bool = Field(False, description="The other end is new, so its id must be free.")
@@ -154,3 +151,7 @@ class Terms(BaseModel):
     changes: dict[str, int]
     key: str = ""
     issued_at: float = 0.0
+
+
+class Served(BaseModel):
+    run: str | None = Field(description="Null if there is no coordinator, or it does not answer.")

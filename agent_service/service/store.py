@@ -2,6 +2,7 @@
 
 import os
 import threading
+from contextlib import suppress
 from pathlib import Path
 from typing import Literal
 
@@ -64,3 +65,14 @@ class Store:
                 file.flush()
                 os.fsync(file.fileno())
             self._draft.replace(self._path)
+            _sync(self._path.parent)
+
+
+def _sync(folder: Path) -> None:
+    """Or a loss of power could undo the renaming. Windows, and some file systems, cannot."""
+    with suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)

@@ -20,6 +20,8 @@ _THREADED_FROM = 250
 _MOST_WAITING = 4096  # Messages. Past that the oldest are lost, and their senders repeat them.
 _TIMER_GRAIN_S = 1e-3  # A timer that rang early would only be set again.
 _LONGEST_SLEEP_S = 3600.0
+# A turn hangs once it has lasted so long, and so many times as long as any before it.
+_HANGS_AFTER_S, _HANGS_AFTER_TURNS = 10.0, 3
 
 
 class Turns:
@@ -39,11 +41,18 @@ class Turns:
         self._timer: asyncio.TimerHandle | None = None
         self._timer_at = math.inf
         self._is_coming = False
-        self._slowness = 0.0
+        self._slowness = self._longest_s = 0.0
+        self._on_thread_since = math.inf
         self._on_thread: asyncio.Task[None] | None = None
 
     def now(self) -> float:
         return time.monotonic() - self.clock_zero
+
+    def hung_s(self) -> float:
+        """For how long the present turn has lasted, if it seems to hang; else 0."""
+        lasted_s = time.monotonic() - self._on_thread_since
+        limit_s = _HANGS_AFTER_S * (self.host.assignment.timeout_scale if self.host else 1)
+        return lasted_s if lasted_s > max(limit_s, _HANGS_AFTER_TURNS * self._longest_s) else 0.0
 
     def deliver(self, data: bytes) -> None:
         """Take a message for the next turn. One that is refused is only counted."""
@@ -84,7 +93,9 @@ class Turns:
     async def _turn_on_thread(self, host: Host) -> None:
         try:
             async with self._lock:
+                self._on_thread_since = time.monotonic()
                 sent = await asyncio.to_thread(self._play, host)
+                self._on_thread_since = math.inf
             self._is_coming = False
             self._follow_up(host, sent)
         except Exception as error:
@@ -98,6 +109,7 @@ class Turns:
         host.turn_s = turn_s = self.now() - now
         self.compute_s += turn_s
         if turn_s > _LONG_TURN_S:
+            self._longest_s = max(self._longest_s, turn_s)
             self._slowness = min(self._slowness + 1000 * turn_s, 2 * _THREADED_FROM)
         elif self._slowness > 0:
             self._slowness -= 1

@@ -13,10 +13,11 @@ from agent_service.settings import Json, parse
 from peeropt.cli.options import access_from, add_access
 from peeropt.cli.tables import print_table
 from peeropt.running.advice import on_unseen_parts
-from peeropt.running.client import Client
+from peeropt.running.client import Client, Replies
 from peeropt.running.overview import overview, shown_status
 from peeropt.running.picture import Picture, States
 
+_SERVED_S = 2.0  # For the coordinator to say which scenario it serves.
 # Help for the keys of a fault whose own description does not stand alone.
 _FAULT_HELP = {
     "start_s": "Seconds from now until it begins. Default: 0.",
@@ -81,29 +82,34 @@ async def _operate(args: Namespace) -> int:
     async with Client(args.url, access_from(args)) as client:
         states = await client.discover(brief=not getattr(args, "json", False))
         if args.command == "status":
-            return _status(client, states, args.json)
+            return _status(client, states, await client.served_run(states, _SERVED_S), args.json)
         if args.command == "fault":
             await _fault(client, args)
         elif args.command == "restart":
             await _restart(client, states, args.set)
         elif args.command == "link":
-            await client.set_link(args.agents[0], args.agents[1], present=not args.drop)
-            print(f"{'Dropped' if args.drop else 'Added'} the link {' - '.join(args.agents)}.")
+            told = await client.set_link(args.agents[0], args.agents[1], present=not args.drop)
+            _say(f"{'Dropped' if args.drop else 'Added'} the link {' - '.join(args.agents)}.", told)
         elif args.command == "reload":
             await _reload(client, args.agents or list(states))
         else:
-            readmits = args.command == "readmit"
-            for agent in args.agents:
-                await client.set_member(agent, present=readmits)
-            print(f"{'Readmitted' if readmits else 'Removed'} {listing(args.agents)}.")
+            await _set_members(client, args.agents, present=args.command == "readmit")
     return 0
+
+
+def _say(done: str, replies: Replies) -> None:
+    print(f"{done} {replies.shortfall()}".strip())
+
+
+async def _set_members(client: Client, agents: list[str], present: bool) -> None:
+    told = await client.set_members(agents, present)
+    _say(f"{'Readmitted' if present else 'Removed'} {listing(agents)}.", told)
 
 
 async def _fault(client: Client, args: Namespace) -> None:
     if args.kind == "heal":
         healed = await client.heal(args.agents)
-        late = healed.shortfall()
-        print(f"Healed at {listing(healed.given)}. {late}" if late else "Healed.")
+        _say(f"Healed at {listing(healed.given)}." if healed.shortfall() else "Healed.", healed)
     elif args.kind == "list":
         for agent, faults in (await client.command("GET", "/v1/faults", args.agents)).items():
             for fault in faults:
@@ -114,8 +120,7 @@ async def _fault(client: Client, args: Namespace) -> None:
         if fault.kind == "leave" and fault.agents is None:
             raise InputError("say which agents leave, with --agents")
         added = await client.inject(fault)
-        where = f"at {listing(added.given)}. {added.shortfall()}"
-        print(f"Added the {fault.kind} fault {where}".strip())
+        _say(f"Added the {fault.kind} fault at {listing(added.given)}.", added)
 
 
 async def _reload(client: Client, agents: list[str]) -> None:
@@ -143,9 +148,9 @@ async def _restart(client: Client, states: States, settings: list[str]) -> None:
         print(unseen)
 
 
-def _status(client: Client, states: States, as_json: bool) -> int:
+def _status(client: Client, states: States, served: str | None, as_json: bool) -> int:
     in_order = {agent: states[agent] for agent in sorted(states, key=_natural)}
-    summary = overview(in_order, client.troubles(), client.url)
+    summary = overview(in_order, client.troubles(), client.url, served)
     if as_json:
         print(json.dumps(summary))
         return 0

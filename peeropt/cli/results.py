@@ -8,7 +8,8 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from peeropt.cli.options import access_from, add_access
+from agent_service.errors import InputError
+from peeropt.cli.options import access_from, add_access, scenario_from
 
 if TYPE_CHECKING:
     from peeropt.results.result import Result
@@ -16,6 +17,14 @@ if TYPE_CHECKING:
 
 def declare(name: str, parser: ArgumentParser) -> None:
     parser.add_argument("url", metavar="URL", help="the coordinator, or any one agent")
+    ours = "wait for the result of this scenario, as the coordinator was given it, and of no other"
+    parser.add_argument("--scenario", metavar="FILE", help=ours)
+    changes = "with --scenario: as the coordinator was given; repeatable"
+    parser.add_argument(
+        "--set", action="append", default=[], metavar="SECTION.KEY=VALUE", help=changes
+    )
+    limit = "wait this long at most for a verdict; with --scenario, its stop.seconds by default"
+    parser.add_argument("--wait", type=float, metavar="SECONDS", help=limit)
     add_out(parser)
     parser.add_argument("--json", action="store_true", help="print only JSON on standard output")
     add_access(parser, serves=False)
@@ -30,7 +39,19 @@ def execute(args: Namespace) -> int:
     from agent_service.service import event_loop
     from peeropt.running.fetch import fetch_result
 
-    return deliver(event_loop.run(fetch_result(args.url, access_from(args))), args.out, args.json)
+    run, wait_s = None, args.wait
+    if not (wait_s is None or wait_s >= 0):
+        raise InputError(f"--wait takes a number of seconds from 0, not {wait_s}")
+    if args.scenario:
+        from peeropt.running.setup import prepare_to_serve
+
+        setup = prepare_to_serve(scenario_from(args))
+        run = next(iter(setup.assignments.values())).run
+        wait_s = setup.stop.seconds if wait_s is None else wait_s
+    elif args.set:
+        raise InputError("--set needs --scenario")
+    result = event_loop.run(fetch_result(args.url, access_from(args), wait_s, run))
+    return deliver(result, args.out, args.json)
 
 
 def deliver(result: Result, out: Path | None, as_json: bool) -> int:

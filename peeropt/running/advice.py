@@ -6,11 +6,12 @@ from collections.abc import Mapping
 from agent_service.errors import listing, named
 from agent_service.service.addresses import THROUGH
 from agent_service.settings import Json
-from peeropt.running.picture import Picture, count_unseen
+from peeropt.running.picture import Picture, count_unseen, lineage_in
 
 NO_ADDRESS = (
     "its address is not known here. If it is running, start the coordinator, which will learn it"
 )
+STRANGER = "another agent, or one of another network, answers at"
 _MOST_CAUSES = 4  # That are spelt out. The rest are mostly of the same kind.
 _HALTED = ("paused", "crashed")
 
@@ -54,6 +55,25 @@ def on_left_out(picture: Picture) -> str:
     )
     links = dict.fromkeys(" - ".join(pair) for pair in ends)
     return f"Left out, as both ends are outbound-only: {listing(links)}." if links else ""
+
+
+def on_no_members(picture: Picture, url: str) -> str:
+    if picture.members or not picture.states:
+        return ""
+    return f"No member is left. To go on, run {_command('readmit', url, *picture.states)}."
+
+
+def on_disks(picture: Picture) -> str:
+    """Sentences on the agents that cannot save their state."""
+    by_cause: dict[str, list[str]] = {}
+    for agent, state in picture.states.items():
+        if state and state.get("unsaved"):
+            by_cause.setdefault(state["unsaved"], []).append(agent)
+    return " ".join(
+        f"The state of {named(agents)} cannot be saved ({cause}), so a restart there would "
+        "forget the latest commands."
+        for cause, agents in by_cause.items()
+    )
 
 
 def on_twins(picture: Picture) -> str:
@@ -102,11 +122,11 @@ def _cause(picture: Picture, agent: str, troubles: Mapping[str, str]) -> str:
     if state := picture.states[agent]:
         if "start" not in state:
             return "It runs an older peeropt. Upgrade it."
-        if state["status"] != "starting" and state["run"] != picture.run:
+        if state["status"] in ("starting", "stalled"):
+            return state["message"]
+        if lineage_in(state)[-1:] != picture.lineage[-1:]:
             return "It is still in an earlier run. Start the coordinator, so that it can move on."
-        if state["status"] != "starting":
-            return f"It is not in the latest restart. {state['message']}".strip()
-        return state.get("message", "")
+        return f"It is not in the latest restart. {state['message']}".strip()
     links = (link for state in picture.present.values() for link in state["neighbors"])
     said = [link.get("problem", "") for link in links if str(link["id"]) == agent]
     # A neighbor may know more than this caller, and for an outbound-only agent it always does.

@@ -1,6 +1,8 @@
 """The result of a network that someone else started, from its agents alone."""
 
+import asyncio
 import math
+import time
 
 from agent_service.errors import InputError, listing
 from agent_service.problems import parse_problem
@@ -9,25 +11,69 @@ from agent_service.settings import Json
 from peeropt.results.result import Result
 from peeropt.running.client import Client
 from peeropt.running.collect import result_of
-from peeropt.running.overview import overview
-from peeropt.running.picture import Picture, States
+from peeropt.running.overview import CHANGING, overview
+from peeropt.running.picture import Picture, States, lineage_in
 from peeropt.running.referee import Outcome
 
+_CHANGE_S = 20.0  # How long a result is awaited unasked, while the scenario is being changed.
+_COORDINATOR_S = 10.0  # For the reply of one that has only just been started.
+_LOOK_S = 0.3
+_NOT_YET = "Not converged yet."
+_FINAL = ("converged", "stopped", "diverged")
 
-async def fetch_result(url: str, access: Access) -> Result:
-    """Where the network at `url` stands now. It does not wait. Raises InputError."""
-    async with Client(url, access) as client:
-        return await read_result(client)
+
+async def fetch_result(
+    url: str, access: Access, wait_s: float | None = None, run: str | None = None
+) -> Result:
+    """Where the network at `url` stands, once it has a verdict or `wait_s` is over. By default it
+    waits only for a change of scenario that is under way.
+
+    Raises InputError rather than give the result of another scenario than that of `run`, or than
+    the one that the coordinator serves.
+    """
+    ends = time.monotonic() + (_CHANGE_S if wait_s is None else wait_s)
+    while True:
+        waits = wait_s is not None
+        async with Client(url, access) as client:
+            try:
+                states = await client.discover()
+                served = await client.served_run(states, _COORDINATOR_S)
+                waits = waits or _is_changing(Picture(states), served)
+                is_last = not waits or time.monotonic() >= ends
+                if is_last or overview(states)["status"] in _FINAL:
+                    result = await read_result(client, served, run)
+                    if is_last or not result.message.startswith(_NOT_YET):
+                        return result
+            except InputError as error:
+                if not waits or time.monotonic() >= ends or "PEEROPT_TOKEN" in str(error):
+                    raise
+        await asyncio.sleep(_LOOK_S)
 
 
-async def read_result(client: Client) -> Result:
-    """`fetch_result`, through a client that may know the agents already."""
+def _is_changing(picture: Picture, served: str | None) -> bool:
+    members = [state for agent in picture.members if (state := picture.states[agent])]
+    if any(state["status"] == "starting" for state in members):
+        return True
+    is_new = picture.lineage[1:] and any(state["seconds"] < _CHANGE_S for state in members)
+    return bool(is_new or (picture.run and served not in (None, picture.run)))
+
+
+async def read_result(client: Client, served: str | None = None, run: str | None = None) -> Result:
+    """`fetch_result`, at once, through a client that may know the agents already."""
     found = await client.discover(brief=False)
+    picture = Picture(found)
     begun = {agent: state for agent, state in found.items() if state and state["run"]}
     if not begun:
         raise InputError(f"the run at {client.url} has not begun, or none of its agents answers")
-    _refuse_mixed_runs(begun)
-    runs = await client.command("GET", "/v1/run", begun)
+    if run not in (None, picture.run):
+        raise InputError(
+            f"the network at {client.url} runs another scenario. Start its coordinator on this one."
+        )
+    if served not in (None, picture.run):
+        raise InputError(f"there is no result yet. {CHANGING}")
+    _refuse_mixed_runs({agent: begun[agent] for agent in picture.members if agent in begun})
+    current = [agent for agent, state in begun.items() if state["run"] == picture.run]
+    runs = await client.command("GET", "/v1/run", current)
     states = {agent: found[agent] for agent in _in_order(found, runs)}
     outcome = _outcome(states)
     witness = next((a for a in outcome.members if a in runs), next(iter(runs)))
@@ -39,7 +85,7 @@ async def read_result(client: Client) -> Result:
 def _refuse_mixed_runs(states: dict[str, Json]) -> None:
     runs: dict[str, list[str]] = {}
     for agent, state in states.items():
-        runs.setdefault(state["run"], []).append(agent)
+        runs.setdefault(lineage_in(state)[-1], []).append(agent)
     if len(runs) > 1:
         sides = "; ".join(map(listing, runs.values()))
         raise InputError(f"the agents are in different runs, so there is no one result: {sides}")
@@ -59,6 +105,6 @@ def _outcome(states: States) -> Outcome:
             return Outcome("stopped", state["message"], picture.members, bad_input=True)
     status, message = summary["status"], summary["message"]
     if status not in ("converged", "stopped", "diverged", "partitioned"):
-        status, message = "stopped", f"Not converged yet. {message}"
+        status, message = "stopped", f"{_NOT_YET} {message}"
     groups = [list(map(str, group)) for group in summary["groups"]]
     return Outcome(status, message, picture.members, groups=groups)

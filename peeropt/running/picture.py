@@ -1,5 +1,6 @@
 """What the agents' states say of a whole network: who is in it, and who is heard."""
 
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 
 from agent_service.errors import listing, named
@@ -8,7 +9,7 @@ from agent_service.settings import Json
 
 States = Mapping[str, Json | None]  # None for an agent that does not answer.
 
-_ABSENT = ("paused", "crashed", "starting")
+_ABSENT = ("paused", "crashed", "starting", "stalled")
 
 
 class Picture:
@@ -17,9 +18,10 @@ class Picture:
 
     def __init__(self, states: States) -> None:
         self.states = states
-        self.run, current = _current(states)
+        self.lineage = current_lineage(states)
+        self.run, current = _current(states, self.lineage[-1:])
         inside = [s for s in current.values() if s["status"] not in ("left", *_ABSENT)]
-        removed = {str(agent) for state in inside for agent in state["removed"]}
+        removed = {str(agent) for state in inside or current.values() for agent in state["removed"]}
         self.members = [
             agent for agent in states if _is_member(current.get(agent), agent in removed)
         ]
@@ -109,13 +111,21 @@ def count_unseen(states: States) -> int:
     return max(max(totals, default=0) - len(states), 0)
 
 
-def _current(states: States) -> tuple[str, dict[str, Json]]:
-    """The run that was issued last, and the states that are of its latest start in each part."""
-    begun = {agent: state for agent, state in states.items() if state and state.get("run")}
-    if not begun:
-        return "", {}
-    run = max(begun.values(), key=lambda state: state.get("issued_at", 0.0))["run"]
-    inside = {agent: state for agent, state in begun.items() if state["run"] == run}
+def lineage_in(state: Json) -> list[str]:
+    return state.get("lineage") or [state["run"]]
+
+
+def current_lineage(states: States) -> list[str]:
+    """Of the run that no other has replaced; of several such, the one with the most agents."""
+    counts = Counter(tuple(lineage_in(s)) for s in states.values() if s and s.get("run"))
+    replaced = {tag for lineage in counts for tag in lineage[:-1]}
+    return list(max(counts, key=lambda one: (one[-1] not in replaced, counts[one]), default=()))
+
+
+def _current(states: States, tag: list[str]) -> tuple[str, dict[str, Json]]:
+    """The scenario of the run with this tag, and the states of its latest start in each part."""
+    inside = {a: s for a, s in states.items() if s and s.get("run") and lineage_in(s)[-1:] == tag}
+    run = next((state["run"] for state in inside.values()), "")
     by_start = sorted(inside.values(), key=lambda state: state.get("start", 0))
     latest = {state["part"]: state.get("start", 0) for state in by_start}
     return run, {a: s for a, s in inside.items() if s.get("start", 0) == latest[s["part"]]}

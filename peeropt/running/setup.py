@@ -86,6 +86,13 @@ def prepare(scenario: Scenario, *, nonce: str = "", with_data: bool = True) -> S
     )
 
 
+def prepare_to_serve(scenario: Scenario) -> Setup:
+    """As a coordinator has it. Other checksums make another run, in which all read their files."""
+    checksums = scenario.to_dict().get("network", {}).get("checksums", {})
+    nonce = repr(sorted(checksums.items())) if checksums else ""
+    return prepare(scenario, nonce=nonce, with_data=False)
+
+
 def _paths(data: Any, folder: Path) -> Path | list[Path] | None:
     if data is None:
         return None

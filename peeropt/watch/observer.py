@@ -14,7 +14,7 @@ from peeropt.watch.layout import halves
 from peeropt.watch.scout import Scout
 from peeropt.watch.snapshots import RunView, empty_snapshot
 
-_SHORTEST_REST_S, _LONGEST_REST_S = 0.4, 5.0  # Between sweeps, so that the agents get to work.
+_SHORTEST_REST_S, _LONGEST_REST_S = 0.4, 30.0  # Between sweeps, so that the agents get to work.
 _SWEEP_TIMEOUT_S = 3.0  # After this a page is given the last snapshot, and the sweep goes on.
 # Short, since a coordinator may leave as soon as the last agent has come.
 _FIRST_SEARCH_PAUSE_S, _LONGEST_SEARCH_PAUSE_S = 0.1, 1.0

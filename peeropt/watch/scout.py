@@ -7,7 +7,8 @@ from collections.abc import Sequence
 from agent_service.errors import InputError
 from agent_service.service.access import Access
 from agent_service.settings import Json
-from peeropt.running.client import Client, is_from
+from peeropt.running.client import Client
+from peeropt.running.reader import is_from
 from peeropt.watch.addresses import AddressBook, Addresses
 
 _SEARCH_EVERY_S = 5.0  # While some agents answer and others do not.

@@ -3,7 +3,7 @@
 import asyncio
 
 from agent_service.service.access import Access
-from peeropt.running import client as clients
+from peeropt.running import reader
 from peeropt.running.client import Client
 
 
@@ -28,7 +28,7 @@ async def test_slow_agents_are_awaited_while_replies_keep_coming(monkeypatch):
         await asyncio.sleep(float(agent))
         return {"id": agent}
 
-    monkeypatch.setattr(clients, "_QUIET_S", 0.5)
+    monkeypatch.setattr(reader, "_QUIET_S", 0.5)
     urls = dict.fromkeys(("0.1", "0.4", "0.7", "60"), "http://127.0.0.1:1")
     async with Client("127.0.0.1:1", Access(), urls) as client:
         monkeypatch.setattr(client, "state", state)

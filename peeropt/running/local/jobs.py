@@ -62,7 +62,8 @@ class Coordinating:
     assignments: dict[str, Assignment]
 
     def run(self, sockets: list[socket.socket], forked: bool, line: StartLine | None) -> None:
-        run_until_signalled(serve_coordinator(self.assignments, sockets[0], Access()))
+        run = next(iter(self.assignments.values())).run  # A launch puts a nonce into it.
+        run_until_signalled(serve_coordinator(self.assignments, sockets[0], Access(), tag=run))
 
 
 @dataclass

@@ -72,7 +72,7 @@ class LiveNetwork:
 
     async def remove(self, agent: int | str) -> None:
         """Take an agent out, dead or alive. The rest go on to their own optimum."""
-        await self._client.set_member(str(agent), False)
+        await self._client.set_members([str(agent)], False)
 
     async def reload(self, agent: int | str) -> None:
         """Have an agent read its data again."""
