@@ -49,6 +49,7 @@ class Deployment:
         self.env = {"PEEROPT_TOKEN": self.token, "PEEROPT_ALLOW_FAULTS": "1"}
         self._rng, self._commands = np.random.default_rng(seed), count()
         self.trust(ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT))
+        self.target = "y"
         self.write_scenario(0.0)
         for agent in founders:
             self.write_data(agent)
@@ -78,14 +79,29 @@ class Deployment:
         self.stop(*self.processes)
         self.http.close()
 
-    def write_data(self, name):
+    def write_data(self, name, target=None):
+        """New rows. Every file has one size and time stamp, as from an archive."""
         x = self._rng.normal(size=(30, 2))
         y = x @ self._rng.normal([1, -2]) + self._rng.normal(size=30)
-        self.tables[name] = table = np.c_[x, y]
-        np.savetxt(self.folder / f"{name}.csv", table, "%.17g", ",", header="u,v,y", comments="")
+        self.tables[name] = np.c_[x, y]
+        self.write_header(name, target)
 
-    def write_scenario(self, l2, more="", target="y"):
-        self.l2 = l2
+    def write_header(self, name, target=None):
+        path, header = self.folder / f"{name}.csv", f"u,v,{target or self.target}"
+        np.savetxt(path, self.tables[name], "%+.17e", ",", header=header, comments="")
+        os.utime(path, (1.7e9, 1.7e9))
+
+    def fill_disk(self, name, is_full=True):
+        """No state can be saved while a folder has the name of its draft."""
+        draft = self.folder / f"{name}-state" / "agent.json.new"
+        while is_full and not draft.is_dir():
+            with suppress(FileExistsError):  # A save is under way.
+                draft.mkdir()
+        if not is_full:
+            draft.rmdir()
+
+    def write_scenario(self, l2, more="", target=None):
+        self.l2, target = l2, target or self.target
         problem = f'kind = "least_squares"\ntarget = "{target}"\nl2 = {l2}'
         network = f'agents = {json.dumps(self.founders)}\ntopology = "{self.topology}"'
         (self.folder / "study.toml").write_text(
@@ -117,10 +133,11 @@ class Deployment:
             joins = [word for one in sponsors for word in ("--join", self.url(one))]
             words += joins or ["--coordinator", self.url(COORDINATOR)]
         words += ["--port", self.url(name).rpartition(":")[2], *more]
-        env = self.env | {f"PEEROPT_{key.upper()}": str(value) for key, value in env.items()}
-        self.processes[name] = self.forker.start(
-            words, env, self.folder, self.folder / f"{name}.log"
-        )
+        log = self.folder / f"{name}.log"
+        self.processes[name] = self.forker.start(words, self._environment(env), self.folder, log)
+
+    def _environment(self, more):
+        return self.env | {f"PEEROPT_{key.upper()}": str(value) for key, value in more.items()}
 
     def start_all(self):
         for name in (COORDINATOR, *self.founders):
@@ -154,17 +171,20 @@ class Deployment:
             return (self.folder / f"{name}.log").read_text()
         return ""
 
-    def run(self, *words, status=0):
+    def run(self, *words, status=0, **env):
         """What the command prints."""
         name = f"command-{next(self._commands)}"
         log = self.folder / f"{name}.log"
-        self.processes[name] = self.forker.start(words, self.env, self.folder, log)
+        self.processes[name] = self.forker.start(words, self._environment(env), self.folder, log)
         assert self.ends(name) == status, (words, self.log(name))
         del self.processes[name]
         return self.log(name)
 
     def status(self, name):
         return json.loads(self.run("status", self.url(name), "--json"))
+
+    def result(self, name, *more):
+        return json.loads(self.run("result", self.url(name), "--json", *more))
 
     def says(self, name, words):
         """Wait until `peeropt status` has these words in its message, and return that."""

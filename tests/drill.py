@@ -2,9 +2,10 @@
 
     python tests/drill.py FIRST LAST [AT_ONCE]
 
-Each seed draws a network and a few mistakes. After each, the network must reach the optimum of the
-pooled rows of its members under the current scenario, or `peeropt status` must name the agent at
-fault and a command that cures it, which is then run. Meanwhile no agent may certify a wrong answer.
+Each seed draws a network and a few of the mistakes in `drill_mistakes.py`. Right after a command,
+some or all agents are killed and started again. Whatever `peeropt status` advises is done, and the
+network must then reach the optimum of the pooled rows of its members under the current scenario.
+Meanwhile no agent may certify a wrong answer, and no answer may have a site that was removed.
 """
 
 import asyncio
@@ -17,47 +18,56 @@ import sys
 import tempfile
 import time
 import traceback
+from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
 
 import httpx
 from deployment import COORDINATOR, Deployment, is_near, ridge
+from drill_mistakes import MISTAKES
 from forked import Forker
+from networks import eventually
 
 from agent_service.errors import InputError
 from agent_service.service.access import Access
 from peeropt.running.client import Client
 from peeropt.running.overview import overview
 
-MISTAKES_A_SEED = 3
+SEEDS_A_DECK = 7  # So many seeds in a row make every mistake once, in a drawn order.
 _TIMEOUT_S = 120  # For the network to settle, on a busy machine.
 _LOOK_S = 1.0
-_LASTING_S = 6  # Advice on other agents than the one at fault is taken once it has lasted.
+_LASTING_S = 6  # Advice to remove the agent at fault is taken at once, and other advice then.
+TALLY = Counter()  # Of the mistakes made, and of the advice taken.
 
 
 class Drill:
-    """`agents` are all that have been started, and `out` those of them that are removed."""
+    """`agents` are all that have been started, `out` those of them that are removed, and `unwell`
+    those that are at fault, and so are neither asked nor killed."""
 
     def __init__(self, forker, folder, seed):
         self.draw = draw = random.Random(seed)
+        deck, hand = divmod(seed, SEEDS_A_DECK)
+        self.mistakes = random.Random(deck).sample(MISTAKES, len(MISTAKES))[hand::SEEDS_A_DECK]
         founders, topology = (
             "abcde"[: draw.choice([3, 3, 4, 5])],
             draw.choice(["ring", "star", "complete"]),
         )
         self.net = Deployment(forker, folder, founders, topology, seed)
         self.agents, self.out, self.story = list(founders), set(), [f"{topology} of {founders}"]
+        self.unwell = set()
         self.l2_of = {}  # By run.
         self.earlier = {}  # The rows that agents had before the latest mistake.
 
     def play(self):
         with self.net:
             self.begin()
-            for mistake in self.draw.choices(MISTAKES, k=MISTAKES_A_SEED):
+            for mistake in self.mistakes:
                 self.story.append(mistake.__name__)
                 self.earlier = dict(self.net.tables)
                 mistake(self)
-                self.settle()
+                self.recover()
+                TALLY[mistake.__name__] += 1
             assert self.net.status(self.draw.choice(self.agents))["status"] == "converged"
             for log in self.net.folder.glob("*.log"):
                 assert "Traceback" not in log.read_text(), log
@@ -76,6 +86,8 @@ class Drill:
         except InputError as error:
             return {"status": "unknown", "message": str(error), "agents": []}
         for state in seen["agents"]:
+            if seen["status"] == state["status"] == "converged":
+                assert not self.out & set(state["members"]), state
             if state["status"] == "converged" and (l2 := self.l2(state)) is not None:
                 versions = (self.net.tables, self.net.tables | self.earlier)
                 optima = (ridge(map(rows.get, state["members"]), l2) for rows in versions)
@@ -99,51 +111,84 @@ class Drill:
             for state in states
         )
 
-    def settle(self, at_fault=None):
-        """Follow the advice of `status` until the answer is right, and it has no more."""
-        at = self.draw.choice(sorted(set(self.net.founders) - self.out - {at_fault}))
-        deadline, advice, since = time.monotonic() + _TIMEOUT_S, [], 0.0
+    def settle(self):
+        """Follow the advice of `status` until the answer is right, and it has no more. Each piece
+        is taken once, so one that does not work stays in the message until the time is up."""
+        deadline, advice, since, taken = time.monotonic() + _TIMEOUT_S, (), 0.0, set()
+        at = self.entry()
         while True:
-            seen = self.look(at)
-            found = re.search(r"`peeropt (.*?)`", seen["message"])
-            if (latest := shlex.split(found[1]) if found else []) != advice:
+            seen = self.look(at := self.entry() if at in self.out else at)
+            if (latest := self.advice_in(seen["message"])) != advice:
                 advice, since = latest, time.monotonic()
-            if advice[:1] == ["remove"] and advice[2:] == [at_fault]:
-                self.obey(advice)
-                self.out.add(at_fault)
-            elif advice and time.monotonic() > since + _LASTING_S:
-                self.bridge(advice, seen["message"], at_fault)
-                advice = []
-            elif not advice and (at_fault is None or at_fault in self.out) and self.is_right(seen):
+            is_plain = advice[:1] == ("remove",) and set(advice[1:]) <= self.unwell
+            if (
+                advice
+                and advice not in taken
+                and (is_plain or time.monotonic() > since + _LASTING_S)
+            ):
+                taken.add(advice)
+                self.obey(at, *advice)
+                deadline = time.monotonic() + _TIMEOUT_S
+            elif not advice and self.unwell <= self.out and self.is_right(seen):
                 return
             assert time.monotonic() < deadline, f"at {at}, {seen['status']}: {seen['message']}"
             time.sleep(_LOOK_S)
 
-    def bridge(self, advice, message, at_fault):
-        """The agent at fault, or a lost link, may have been all that joined some of the others."""
-        if advice[0] == "link":
-            self.obey(advice)
-        elif "start the coordinator" in message and not self.net.is_running(COORDINATOR):
+    def advice_in(self, message):
+        """The first command's words without the address, or that the coordinator be started."""
+        if "start the coordinator" in message.lower() and not self.net.is_running(COORDINATOR):
+            return (COORDINATOR,)
+        found = re.search(r"`peeropt (.*?)`", message)
+        name, _, *words = shlex.split(found[1]) if found else (None, None)
+        return (name, *sorted(words)) if name else ()
+
+    def obey(self, at, name, *words):
+        TALLY[f"advice: {name}"] += 1
+        if name == COORDINATOR:
             self.have_coordinator(True)
-        elif at_fault in self.out and not set(advice[2:]) & set(self.net.founders):
-            self.obey(advice)  # No coordinator knows where those are that had joined.
-            self.out |= set(advice[2:])
+        else:
+            self.command(name, *words, at=at)
 
-    def obey(self, words):
-        self.story.append(f"({' '.join([words[0], *words[2:]])})")
-        self.net.run(*words)
-
-    def readmit(self):
-        """Once the agent at fault is mended, and has been started."""
-        at = self.draw.choice(sorted(set(self.net.founders) - self.out))
-        self.net.run("readmit", self.net.url(at), *sorted(self.out))
-        self.out.clear()
+    def recover(self):
+        """Once all agents are mended and started, all must get back into the answer."""
+        self.unwell.clear()
+        self.settle()
+        for _ in range(3):  # On a busy machine one may be slow enough to be removed again.
+            if self.out:
+                self.command("readmit", *sorted(self.out))
+                self.settle()
+        assert not self.out
 
     # What an operator does.
 
     def pick(self, agents=None):
         self.story.append(agent := self.draw.choice(agents or self.agents))
         return agent
+
+    def well(self):
+        return [one for one in self.agents if one not in self.unwell and self.net.is_running(one)]
+
+    def entry(self):
+        """A founder to ask: one that is a member, if there is any."""
+        founders = [one for one in self.well() if one in self.net.founders]
+        return self.draw.choice([one for one in founders if one not in self.out] or founders)
+
+    def command(self, name, *words, at=None, kills=True, **env):
+        """What it prints. It has been acknowledged, so it must outlast the kills that follow."""
+        at = at or self.entry()
+        self.story.append(f"({' '.join([name, *words])} at {at})")
+        eventually(lambda: self.net.state(at)["run"], _TIMEOUT_S)
+        printed = self.net.run(name, self.net.url(at), *words, **env)
+        self.out |= set(words) if name == "remove" else set()
+        self.out -= set(words) if name == "readmit" else set()
+        well = self.well()
+        count = self.draw.choice([0, 1, len(well) - 1, len(well), len(well)]) if kills else 0
+        if names := self.draw.sample(well, count):
+            self.stop(*names)
+            self.story.append(f"kill[{' '.join(names)}]")
+            for one in names:
+                self.net.start(one)
+        return printed
 
     def dwell(self):
         """No time at all, or long enough for links to go down and the coordinator to go on."""
@@ -170,113 +215,10 @@ class Drill:
         absent = self.pick() if self.draw.random() < 0.25 else None
         self.start_in_any_order([COORDINATOR, *(one for one in self.agents if one != absent)])
         if absent:
-            self.settle(absent)
+            self.unwell.add(absent)
+            self.settle()
             self.net.start(absent)
-            self.readmit()
-        self.settle()
-
-    def restart_some(self):
-        self.have_coordinator(self.draw.random() < 0.5)
-        names = self.draw.sample(self.agents, self.draw.randint(1, len(self.agents)))
-        self.stop(*names)
-        self.start_in_any_order(names)
-
-    def change_port(self):
-        self.have_coordinator(self.draw.random() < 0.3)
-        self.net.has_saved(*self.agents)
-        self.stop(agent := self.pick())
-        self.net.move(agent)
-        self.net.write_data(agent)
-        self.dwell()
-        self.net.start(agent)
-
-    def lose_state(self):
-        self.have_coordinator(self.draw.random() < 0.6)
-        self.stop(agent := self.pick())
-        self.net.lose_state(agent)
-        self.net.write_data(agent)
-        if self.draw.random() < 0.5:
-            self.net.move(agent)
-        self.net.start(agent)
-        if agent in self.net.founders and not self.net.is_running(COORDINATOR):
-            self.settle(agent)
-            self.have_coordinator(True)
-            self.readmit()
-
-    def start_a_twin(self):
-        agent, net = self.pick(), self.net
-        net.write_data("twin")
-        net.lose_state("twin")
-        if self.draw.random() < 0.3:
-            self.story.append("copied")
-            net.has_saved(agent)
-            self.have_coordinator(self.draw.random() < 0.5)
-            shutil.copytree(net.folder / f"{agent}-state", net.folder / "twin-state")
-            net.start("twin", agent=agent)
-        else:
-            self.have_coordinator(True)
-            net.send(agent, signal.SIGSTOP)
-            net.start("twin", agent=agent)
-            self.dwell()
-            self.look(self.draw.choice([one for one in self.agents if one != agent]))
-            net.send(agent, signal.SIGCONT)
-        assert net.ends("twin") == 2
-        assert f"agent {agent} is already running" in net.log("twin").splitlines()[-1]
-
-    def mistype_token(self):
-        self.stop(agent := self.pick())
-        self.net.start(agent, token="mistyped")
-        self.settle(agent)
-        self.stop(agent)
-        self.net.start(agent)
-        self.readmit()
-
-    def change_scenario(self):
-        self.have_coordinator(False)
-        self.net.write_scenario(self.draw.choice([l2 for l2 in (0, 30, 500) if l2 != self.net.l2]))
-        names = self.draw.sample(self.agents, self.draw.randint(0, len(self.agents)))
-        self.stop(*names)
-        self.start_in_any_order([COORDINATOR, *names])
-
-    def change_data(self):
-        self.net.write_data(agent := self.pick())
-        self.net.run("reload", self.net.url(self.pick()), agent)
-
-    def stall(self):
-        self.net.send(agent := self.pick(), signal.SIGSTOP)
-        if is_removed := self.draw.random() < 0.4:
-            self.settle(agent)
-        self.dwell()
-        self.net.send(agent, signal.SIGCONT)
-        if is_removed:
-            self.readmit()
-
-    def join(self):
-        agent, sponsors = (
-            f"j{len(self.agents)}",
-            self.draw.sample(self.agents, self.draw.randint(1, 2)),
-        )
-        self.story.append(f"{agent} at {' '.join(sponsors)}")
-        self.net.join(agent, *sponsors)
-        self.agents.append(agent)
-
-    def start_over(self):
-        self.stop(agent := self.pick())
-        at, method = (
-            self.pick(sorted(set(self.agents) - {agent})),
-            self.draw.choice(["nrc", "next"]),
-        )
-        self.net.run("restart", self.net.url(at), "--set", f"method.name={method}")
-        self.net.start(agent)
-        self.settle()
-        assert {self.net.state(one)["method"] for one in self.agents} == {method}
-
-
-MISTAKES = (
-    Drill.restart_some, Drill.change_port, Drill.lose_state, Drill.start_a_twin,
-    Drill.mistype_token, Drill.change_scenario, Drill.change_data, Drill.stall, Drill.join,
-    Drill.start_over,
-)  # fmt: skip
+        self.recover()
 
 
 def play(forker, seed):
@@ -304,5 +246,6 @@ if __name__ == "__main__":
         for failure in failures(forks, range(first, last), at_once):
             failed += 1
             print(failure, end="\n\n", flush=True)
+    print(", ".join(f"{name} {count}" for name, count in sorted(TALLY.items())))
     print(f"{last - first - failed} of {last - first} seeds passed")
     sys.exit(bool(failed))

@@ -103,10 +103,13 @@ def _warm_up():
 
 
 def _enter(words, env, folder):
+    from mishaps import arrange
+
     from peeropt.cli import main
 
     os.chdir(folder)
     os.environ.update(env)
+    arrange()
     return main(words)
 
 

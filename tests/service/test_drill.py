@@ -1,5 +1,5 @@
-from drill import failures
+from drill import SEEDS_A_DECK, failures
 
 
-def test_a_few_seeds_of_the_operators_drill(forker):
-    assert not "\n".join(failures(forker, range(3), at_once=3))
+def test_every_mistake_of_the_operators_drill_once(forker):
+    assert not "\n".join(failures(forker, range(SEEDS_A_DECK), at_once=SEEDS_A_DECK))

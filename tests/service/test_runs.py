@@ -2,7 +2,7 @@
 
 import time
 
-from deployment import COORDINATOR
+from deployment import COORDINATOR, is_near
 from networks import eventually
 
 
@@ -76,3 +76,23 @@ def test_an_agent_that_missed_a_change_is_named(ring):
     ring.says("b", "Agent b: It is still in an earlier run. Start the coordinator")
     ring.start(COORDINATOR)
     ring.converges()
+
+
+def test_result_gives_no_model_of_another_scenario(ring):
+    ring.start_all()
+    ring.stop(COORDINATOR)
+    ring.write_scenario(l2=500)
+    words = "result", ring.url("a"), "--scenario", "study.toml", "--wait", 0, "--out", "model"
+    assert "runs another scenario" in ring.run(*words, status=2)
+    assert not (ring.folder / "model").exists()
+    ring.start(COORDINATOR)
+    eventually(lambda: ring.http.get(f"{ring.url(COORDINATOR)}/healthz"))
+    assert is_near(ring.result("a")["solution"], ring.optimum())
+
+
+def test_a_removal_that_no_disk_has_is_not_acknowledged(ring):
+    ring.start_all()
+    for agent in "ab":
+        ring.fill_disk(agent)
+    said = ring.run("remove", ring.url("a"), "c", status=2)
+    assert "cannot save its state" in said and "Removed" not in said
