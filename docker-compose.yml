@@ -1,6 +1,9 @@
 # Written by `peeropt deploy`.
 # Start with `docker compose up`, and open http://localhost:8080.
+# 12 agents in 12 containers need about 1.5 GB of memory, and about 84 of the 1,024 entries in
+# Linux's neighbor table.
 # For moving targets: `PEEROPT_EXAMPLE=tracking docker compose up`.
+name: peeropt-clinics
 x-container: &container
   image: peeropt:0.1.0
   pull_policy: never
@@ -25,7 +28,6 @@ x-agent: &agent
   PEEROPT_HOST: "0.0.0.0"
   PEEROPT_PORT: "8000"
   PEEROPT_TOKEN_FILE: /token/token
-  PEEROPT_STATE_DIR: "/state/aafa5dd7${PEEROPT_EXAMPLE:-}"
   PEEROPT_COORDINATOR: http://coordinator:8000
   PEEROPT_ALLOW_FAULTS: "1"
 services:
@@ -41,11 +43,13 @@ services:
   coordinator:
     <<: *service
     command: [coordinator]
+    labels:
+      peeropt.scenario: aafa5dd7
     environment:
       PEEROPT_HOST: "0.0.0.0"
       PEEROPT_PORT: "8000"
       PEEROPT_TOKEN_FILE: /token/token
-      PEEROPT_STATE_DIR: /state/aafa5dd7
+      PEEROPT_LOCAL_PROCESSES: "12"
       PEEROPT_SCENARIO_TEXT: |
         # Written by `peeropt deploy`.
         # The graph is spelt out and no data is named, so a coordinator needs no other file.
@@ -81,9 +85,9 @@ services:
         kind = "loss"
         probability = 0.2
       PEEROPT_EXAMPLE: "${PEEROPT_EXAMPLE:-}"
-    ports: ["127.0.0.1:8000:8000"]
     volumes:
       - token:/token:ro
+    ports: ["127.0.0.1:8000:8000"]
   page:
     <<: *service
     command: [watch]
@@ -91,11 +95,11 @@ services:
       PEEROPT_HOST: "0.0.0.0"
       PEEROPT_PORT: "8080"
       PEEROPT_TOKEN_FILE: /token/token
-      PEEROPT_STATE_DIR: /state/aafa5dd7
-      PEEROPT_WATCH: "http://coordinator:8000,http://agent-0:8000,http://agent-1:8000,http://agent-2:8000"
+      PEEROPT_STATE_DIR: /state
+      PEEROPT_WATCH: "http://coordinator:8000,http://agent-0:8000"
       PEEROPT_NO_LOGIN: "1"
-    ports: ["127.0.0.1:8080:8080"]
     volumes: ['token:/token:ro', 'page:/state']
+    ports: ["127.0.0.1:8080:8080"]
   agent-0:
     <<: *service
     command: [agent]
@@ -103,8 +107,9 @@ services:
       <<: *agent
       PEEROPT_INDEX: "0"
       PEEROPT_URL: http://agent-0:8000
-    ports: ["127.0.0.1:8100:8000"]
+      PEEROPT_STATE_DIR: "/state/agents${PEEROPT_EXAMPLE:-}/0"
     volumes: ['token:/token:ro', 'agent-0:/state']
+    ports: ["127.0.0.1:8100:8000"]
   agent-1:
     <<: *service
     command: [agent]
@@ -112,8 +117,9 @@ services:
       <<: *agent
       PEEROPT_INDEX: "1"
       PEEROPT_URL: http://agent-1:8000
-    ports: ["127.0.0.1:8101:8000"]
+      PEEROPT_STATE_DIR: "/state/agents${PEEROPT_EXAMPLE:-}/1"
     volumes: ['token:/token:ro', 'agent-1:/state']
+    ports: ["127.0.0.1:8101:8000"]
   agent-2:
     <<: *service
     command: [agent]
@@ -121,8 +127,9 @@ services:
       <<: *agent
       PEEROPT_INDEX: "2"
       PEEROPT_URL: http://agent-2:8000
-    ports: ["127.0.0.1:8102:8000"]
+      PEEROPT_STATE_DIR: "/state/agents${PEEROPT_EXAMPLE:-}/2"
     volumes: ['token:/token:ro', 'agent-2:/state']
+    ports: ["127.0.0.1:8102:8000"]
   agent-3:
     <<: *service
     command: [agent]
@@ -130,8 +137,9 @@ services:
       <<: *agent
       PEEROPT_INDEX: "3"
       PEEROPT_URL: http://agent-3:8000
-    ports: ["127.0.0.1:8103:8000"]
+      PEEROPT_STATE_DIR: "/state/agents${PEEROPT_EXAMPLE:-}/3"
     volumes: ['token:/token:ro', 'agent-3:/state']
+    ports: ["127.0.0.1:8103:8000"]
   agent-4:
     <<: *service
     command: [agent]
@@ -139,8 +147,9 @@ services:
       <<: *agent
       PEEROPT_INDEX: "4"
       PEEROPT_URL: http://agent-4:8000
-    ports: ["127.0.0.1:8104:8000"]
+      PEEROPT_STATE_DIR: "/state/agents${PEEROPT_EXAMPLE:-}/4"
     volumes: ['token:/token:ro', 'agent-4:/state']
+    ports: ["127.0.0.1:8104:8000"]
   agent-5:
     <<: *service
     command: [agent]
@@ -148,8 +157,9 @@ services:
       <<: *agent
       PEEROPT_INDEX: "5"
       PEEROPT_URL: http://agent-5:8000
-    ports: ["127.0.0.1:8105:8000"]
+      PEEROPT_STATE_DIR: "/state/agents${PEEROPT_EXAMPLE:-}/5"
     volumes: ['token:/token:ro', 'agent-5:/state']
+    ports: ["127.0.0.1:8105:8000"]
   agent-6:
     <<: *service
     command: [agent]
@@ -157,8 +167,9 @@ services:
       <<: *agent
       PEEROPT_INDEX: "6"
       PEEROPT_URL: http://agent-6:8000
-    ports: ["127.0.0.1:8106:8000"]
+      PEEROPT_STATE_DIR: "/state/agents${PEEROPT_EXAMPLE:-}/6"
     volumes: ['token:/token:ro', 'agent-6:/state']
+    ports: ["127.0.0.1:8106:8000"]
   agent-7:
     <<: *service
     command: [agent]
@@ -166,8 +177,9 @@ services:
       <<: *agent
       PEEROPT_INDEX: "7"
       PEEROPT_URL: http://agent-7:8000
-    ports: ["127.0.0.1:8107:8000"]
+      PEEROPT_STATE_DIR: "/state/agents${PEEROPT_EXAMPLE:-}/7"
     volumes: ['token:/token:ro', 'agent-7:/state']
+    ports: ["127.0.0.1:8107:8000"]
   agent-8:
     <<: *service
     command: [agent]
@@ -175,8 +187,9 @@ services:
       <<: *agent
       PEEROPT_INDEX: "8"
       PEEROPT_URL: http://agent-8:8000
-    ports: ["127.0.0.1:8108:8000"]
+      PEEROPT_STATE_DIR: "/state/agents${PEEROPT_EXAMPLE:-}/8"
     volumes: ['token:/token:ro', 'agent-8:/state']
+    ports: ["127.0.0.1:8108:8000"]
   agent-9:
     <<: *service
     command: [agent]
@@ -184,8 +197,9 @@ services:
       <<: *agent
       PEEROPT_INDEX: "9"
       PEEROPT_URL: http://agent-9:8000
-    ports: ["127.0.0.1:8109:8000"]
+      PEEROPT_STATE_DIR: "/state/agents${PEEROPT_EXAMPLE:-}/9"
     volumes: ['token:/token:ro', 'agent-9:/state']
+    ports: ["127.0.0.1:8109:8000"]
   agent-10:
     <<: *service
     command: [agent]
@@ -193,8 +207,9 @@ services:
       <<: *agent
       PEEROPT_INDEX: "10"
       PEEROPT_URL: http://agent-10:8000
-    ports: ["127.0.0.1:8110:8000"]
+      PEEROPT_STATE_DIR: "/state/agents${PEEROPT_EXAMPLE:-}/10"
     volumes: ['token:/token:ro', 'agent-10:/state']
+    ports: ["127.0.0.1:8110:8000"]
   agent-11:
     <<: *service
     command: [agent]
@@ -202,8 +217,9 @@ services:
       <<: *agent
       PEEROPT_INDEX: "11"
       PEEROPT_URL: http://agent-11:8000
-    ports: ["127.0.0.1:8111:8000"]
+      PEEROPT_STATE_DIR: "/state/agents${PEEROPT_EXAMPLE:-}/11"
     volumes: ['token:/token:ro', 'agent-11:/state']
+    ports: ["127.0.0.1:8111:8000"]
 volumes:
   token: {}
   page: {}

@@ -61,17 +61,24 @@ async def register(runner: Runner, agent: str | None, old: Saved | None) -> tupl
         reply = await _call(runner, config.coordinator, "/v1/registrations", request)
         given = parse(Enrolment, reply, "the coordinator's reply")
         if terms := given.assignment:
-            if not (problem := await why_not_own(config.source.path, terms.id, given.checksum)):
-                saved = Saved(assignment=terms, issued_at=given.issued_at, checksum=given.checksum)
+            saved = Saved(assignment=terms, issued_at=given.issued_at, checksum=given.checksum)
+            if await has_own_data(runner, saved):
                 return saved, given.introduced
-            if problem != runner.notice:
-                event("waiting", logging.WARNING, url=config.coordinator, problem=problem)
-            runner.notice = problem
-            await asyncio.sleep(_ASKING_S)
             continue
         runner.notice = "It has registered, and waits for the other agents."
         await asyncio.sleep(_FIRST_PAUSE_S if request["wait_s"] else 0)
         request["wait_s"] = _HELD_S
+
+
+async def has_own_data(runner: Runner, saved: Saved) -> bool:
+    """Whether its file is the one for that run. If not, it says so, and pauses."""
+    config = runner.config
+    if problem := await why_not_own(config.source.path, saved.assignment.id, saved.checksum):
+        if problem != runner.notice:
+            event("waiting", logging.WARNING, url=config.coordinator, problem=problem)
+        runner.notice = problem
+        await asyncio.sleep(_ASKING_S)
+    return not problem
 
 
 async def ask_coordinator(runner: Runner, assignment: Assignment) -> Enrolment | None:

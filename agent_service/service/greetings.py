@@ -222,9 +222,10 @@ def _address_of(runner: Runner, link: Link) -> str:
 
 async def _greet(runner: Runner, agent: str | None, url: str) -> None:
     contacts, card = runner.contacts, _own_card(runner, agent)
+    timeout = _REPLY_S * runner.at_work().assignment.timeout_scale
     try:
         response = await runner.client.post(
-            f"{url}/v1/greetings", json=card.model_dump(mode="json"), timeout=_REPLY_S
+            f"{url}/v1/greetings", json=card.model_dump(mode="json"), timeout=timeout
         )
         reply = Reply.model_validate_json(response.content)
     except httpx.HTTPError as error:
@@ -251,7 +252,8 @@ def _why_unreached(runner: Runner, agent: str, url: str, error: httpx.HTTPError)
         said = contacts.complaints.get(agent, "") if calls else ""
         return said if "WebSocket" in said else "it is outbound-only, and does not call"
     problem = why_unreached(url, error)
-    return problem + _NAT_HINT * (calls and "TLS" not in problem)
+    is_walled = isinstance(error, httpx.ConnectError | httpx.ConnectTimeout)
+    return problem + _NAT_HINT * (calls and is_walled and "TLS" not in problem)
 
 
 async def _take_reply(runner: Runner, sent: Card, reply: Reply, url: str) -> str:

@@ -10,7 +10,6 @@ from agent_service.assignment import Assignment
 from agent_service.errors import InputError
 from agent_service.network.members import Roster
 from agent_service.service import enrolment
-from agent_service.service.checksums import why_not_own
 from agent_service.service.contacts import Contacts
 from agent_service.service.exiting import ending_soon_after_signals
 from agent_service.service.greetings import keep_in_touch
@@ -76,15 +75,16 @@ async def _live(runner: Runner, warmed_up: bool, together: Callable[[], Awaitabl
 
 
 async def _is_superseded(runner: Runner, saved: Saved) -> bool:
-    """What is on disk counts, unless the coordinator is there and serves another run, or the
-    data is no longer that of the run."""
-    if not (runner.config.coordinator and saved.assignment.is_founder):
-        return False
-    if problem := await why_not_own(runner.config.source.path, saved.assignment.id, saved.checksum):
-        runner.notice = problem
-        return True
-    given = await enrolment.ask_coordinator(runner, saved.assignment)
-    return given is not None and given.supersedes(saved.assignment)
+    """What is on disk counts, unless the coordinator is there and serves another run. With data
+    that is not this run's, the agent waits for the right file, or for another run."""
+    config, assignment = runner.config, saved.assignment
+    while True:
+        if config.coordinator and assignment.is_founder:
+            given = await enrolment.ask_coordinator(runner, assignment)
+            if given is not None and given.supersedes(assignment):
+                return True
+        if await enrolment.has_own_data(runner, saved):
+            return False
 
 
 async def _enter(runner: Runner, old: Saved | None, join: tuple[str, ...]) -> tuple[Saved, bool]:

@@ -1,11 +1,12 @@
 """The image's entry point. It takes any `peeropt` command, or one of three chores:
 
 token FILE            create the network's secret, unless it exists
-await FILE            wait until a data file has arrived
+await FILE            wait until a data file has arrived, or with {id} that of each agent
 receive FILE SHA256   store standard input as that file, if it is whole
 """
 
 import hashlib
+import json
 import os
 import secrets
 import shutil
@@ -16,6 +17,7 @@ import time
 import tomllib
 from pathlib import Path
 
+from agent_service.service.addresses import file_of
 from peeropt import cli
 
 _SERVICES = ("agent", "coordinator", "watch")
@@ -27,10 +29,11 @@ def make_token(file: str) -> None:
         _store(path, f"{secrets.token_hex(24)}\n".encode())
 
 
-def await_file(file: str) -> None:
-    if not os.path.exists(file):
-        print(f"Waiting for {file}. Send this agent its data.", file=sys.stderr, flush=True)
-        while not os.path.exists(file):
+def await_files(pattern: str) -> None:
+    ids = json.loads(os.environ.get("PEEROPT_IDS") or '["-"]')
+    if missing := [file for one in ids if not (file := file_of(Path(pattern), one)).exists()]:
+        print(f"Waiting for {missing[0]}. Send this pod its data.", file=sys.stderr, flush=True)
+        while not all(map(Path.exists, missing)):
             time.sleep(0.5)
         time.sleep(1)  # The sender runs in this container, and would be killed with it.
 
@@ -64,8 +67,8 @@ def _unpack_kernels() -> None:
 def _unpack_scenario() -> list[str]:
     """Compose cannot put an inline file into a read-only container, but it can set a variable.
 
-    A built-in example may be named in its place. It must then have as many agents as there are
-    containers, and the arguments that say so are returned.
+    A built-in example may be named in its place. It must then have as many agents as the
+    containers hold, and the arguments that say so are returned.
     """
     if not (text := os.environ.get("PEEROPT_SCENARIO_TEXT")):
         return []
@@ -84,11 +87,13 @@ def main(words: list[str]) -> int:
     status = 0 if words and words[0] in _SERVICES else 1
     signal.signal(signal.SIGTERM, lambda *unused: os._exit(status))
     try:
+        if ids := os.environ.get("PEEROPT_IDS_FILE"):  # Pods share one template, but not a file.
+            os.environ["PEEROPT_IDS"] = Path(ids).read_text("utf-8")
         match words:
             case ["token", file]:
                 make_token(file)
             case ["await", file]:
-                await_file(file)
+                await_files(file)
             case ["receive", file, digest]:
                 receive(file, digest)
             case _:

@@ -1,123 +1,144 @@
 """Kubernetes manifests: the agents as a StatefulSet, and the coordinator and page as Deployments.
 
-Ids appear only in a ConfigMap that is mounted as a file, where nothing is expanded.
+Ids appear only in ConfigMaps that are mounted as files, where nothing is expanded.
 """
 
-import hashlib
+import json
 import re
-import shlex
+from contextlib import suppress
 from pathlib import Path
+
+import yaml
 
 from agent_service.data.tables import read_text
 from agent_service.errors import InputError
 from agent_service.settings import Json
+from peeropt.deploy import sender
 from peeropt.deploy.blueprint import (
     PAGE_PORT,
     PLUGINS,
+    POLICY,
     PORT,
     SCENARIO_FILE,
+    STATE,
     USER,
     Blueprint,
 )
+from peeropt.deploy.images import Image
+from peeropt.deploy.own_code import Code, sources
 from peeropt.deploy.text import comment, to_yaml
 
-FILE, SENDER_FILE = "kubernetes.yml", "send-data.sh"
-SECRET = "peeropt-token"
-_AGENT, _COORDINATOR, _PAGE = "peeropt-agent", "peeropt-coordinator", "peeropt-page"
+FILE = "kubernetes.yml"
+SECRET, AGENT = "peeropt-token", "peeropt-agent"
+_COORDINATOR, _PAGE = "peeropt-coordinator", "peeropt-page"
+_PLUGINS, _POLICY, _PLACEMENT = "peeropt-plugins", "peeropt-policy", "peeropt-placement"
 _MOST_CONFIG_BYTES = 10**6  # Kubernetes allows a ConfigMap 1 MiB.
 _MIB = 2**20
-# `kubectl wait` cannot serve here: it fails on a pod that does not exist yet, and it cannot wait
-# for whichever of two containers runs. A container may also end just as it is being sent to.
-_SENDER = r"""set -eu
-cd "$(dirname "$0")"
-
-running() {
-  started=$(kubectl get pod "$1" --ignore-not-found \
-    -o "jsonpath={.status.$2[0].state.running.startedAt}") || exit
-  [ -n "$started" ]
-}
-
-send() {
-  waits=0 failures=0
-  while [ "$waits" -lt 300 ] && [ "$failures" -lt 3 ]; do
-    container=
-    if running "$1" initContainerStatuses; then container=data
-    elif running "$1" containerStatuses; then container=agent
-    fi
-    if [ -z "$container" ]; then
-      [ "$waits" -gt 0 ] || echo "Waiting for pod $1 to start." >&2
-      waits=$((waits + 1))
-    elif kubectl exec -i "$1" -c "$container" -- \
-      python -m peeropt.cli.container receive DATA_FILE "$2" <"$3"; then
-      echo "Sent pod $1 its data."
-      return
-    else
-      failures=$((failures + 1))
-    fi
-    sleep 2
-  done
-  echo "Could not send pod $1 its data. See: kubectl describe pod $1" >&2
-  exit 1
-}
-"""
 
 
-def render(plan: Blueprint, out: Path | None, image: str, local: bool, allow_faults: bool) -> str:
+def render(plan: Blueprint, out: Path | None, image: Image, allow_faults: bool) -> str:
     """Raises InputError."""
-    code = _code(plan)
-    if len(plan.scenario) > _MOST_CONFIG_BYTES:
-        raise InputError("this graph is too large for a ConfigMap: use fewer agents or links")
-    if local:
-        plan.notes.append(f"The nodes must have the image {image}; name another with --image.")
+    claims = _claims(plan, out)
+    _note_steps(plan, out, image)
+    groups = {str(k): json.dumps(ids) for k, ids in plan.placement.containers.items()}
+    maps = {
+        _COORDINATOR: {SCENARIO_FILE: plan.scenario},
+        _PLUGINS: {_key(name): read_text(file) for name, file in _files(plan.code).items()},
+        _POLICY: {Path(POLICY).name: read_text(plan.policy)} if plan.policy else {},
+        _PLACEMENT: groups if plan.grouped else {},
+    }
+    for name, data in maps.items():
+        if sum(len(text.encode()) for text in data.values()) > _MOST_CONFIG_BYTES:
+            remedy = (
+                "put the code in the image" if name == _PLUGINS else "use fewer agents or links"
+            )
+            raise InputError(f"{name} is too large for a ConfigMap: {remedy}")
+    documents = [
+        *(_resource("ConfigMap", name, data=data) for name, data in maps.items() if data),
+        # Neighbors must find an agent while it starts, and whatever its probes say.
+        _service(AGENT, PORT, {}, clusterIP="None", publishNotReadyAddresses=True),
+        _agents(plan, image.name, allow_faults, claims),
+        # An agent of a new scenario must not meet the coordinator of the last.
+        _service(_COORDINATOR, PORT, {"peeropt/scenario": plan.digest}),
+        _coordinator(plan, image.name),
+        _service(_PAGE, PAGE_PORT, {}),
+        _page(plan, image.name),
+    ]
+    return comment(plan.notes) + to_yaml(documents)
+
+
+def _note_steps(plan: Blueprint, out: Path | None, image: Image) -> None:
+    if image.is_local:
+        plan.notes.append(f"The nodes must have the image {image.name}; name another with --image.")
     plan.notes.append(
         f"First create the Secret: kubectl create secret generic {SECRET} "
         '--from-literal=token="$(openssl rand -hex 24)"'
     )
     if plan.data:
-        how = f"Run `sh {SENDER_FILE}`" if out else f"--out DIR also writes {SENDER_FILE}"
+        how = f"Run `sh {sender.FILE}`" if out else f"--out DIR also writes {sender.FILE}"
         plan.notes.append(
-            f"Pod {_AGENT}-N waits until its volume data-{_AGENT}-N holds its file, under the "
-            f"name {Path(plan.data_file).name}. {how} to send the files."
+            f"Pod {AGENT}-N waits until its volume data-{AGENT}-N holds its data, under the name "
+            f"{Path(plan.data_pattern(plan.data)).name}. {how} to send the files."
         )
-    documents = [
-        _resource("ConfigMap", _COORDINATOR, data={SCENARIO_FILE: plan.scenario}),
-        *([_resource("ConfigMap", "peeropt-plugins", data=code)] if code else []),
-        # Neighbors must find an agent while it starts, and whatever its probes say.
-        _service(_AGENT, PORT, {}, clusterIP="None", publishNotReadyAddresses=True),
-        _agents(plan, image, allow_faults),
-        # An agent of a new scenario must not meet the coordinator of the last.
-        _service(_COORDINATOR, PORT, {"peeropt/scenario": plan.digest}),
-        _coordinator(plan, image),
-        _service(_PAGE, PAGE_PORT, {}),
-        _page(plan, image),
-    ]
-    return comment(plan.notes) + to_yaml(documents)
+    if plan.changed:
+        pods = " ".join(f"{AGENT}-{number}" for number in plan.changed)
+        plan.notes.append(
+            f"Some pods have other agents now. After applying: kubectl delete pod {pods}"
+        )
 
 
-def sender(plan: Blueprint, out: Path) -> str:
-    """A script that sends each agent's file to its pod, and to no other."""
-    about = (
-        "Sends each pod its data, and waits for pods that have yet to start. It can be run again: "
-        "an agent that is running reads the new file after `peeropt reload`."
-    )
-    lines = [_SENDER.replace("DATA_FILE", plan.data_file)]
-    for index, path in enumerate(map(Path.resolve, plan.data)):
-        with path.open("rb") as file:
-            digest = hashlib.file_digest(file, "sha256").hexdigest()
-        shown = path.relative_to(out.resolve()) if path.is_relative_to(out.resolve()) else path
-        lines.append(f"send {_AGENT}-{index} {digest} {shlex.quote(shown.as_posix())}")
-    return comment([about]) + "\n".join([*lines, ""])
+def _files(code: Code) -> dict[str, Path]:
+    """By their paths under PLUGINS."""
+    return {
+        (name / file.relative_to(path)).as_posix(): file
+        for name, path in code.files.items()
+        for file in sources(path)
+    }
 
 
-def _code(plan: Blueprint) -> dict[str, str]:
-    code = {}
-    for name, path in plan.code.items():
-        if path.is_file() and re.fullmatch(r"[\w.-]+", name, re.ASCII):
-            code[name] = read_text(path)
-        else:
-            plan.notes.append(f"The image must have {name} installed.")
-    plan.code = {name: plan.code[name] for name in code}
-    return code
+def _key(path: str) -> str:
+    """A ConfigMap's key has only letters, digits, `-`, `_` and `.`."""
+    return re.sub(r"[^\w.]", lambda found: f"-{ord(found[0]):x}-", path, flags=re.ASCII)
+
+
+def _code_volume(code: Code) -> dict[str, Json | None]:
+    items = [{"key": _key(path), "path": path} for path in _files(code)]
+    return {Path(PLUGINS).name: {"configMap": {"name": _PLUGINS, "items": items}}} if items else {}
+
+
+def _largest_mib(plan: Blueprint) -> int:
+    """Of the data of any one pod."""
+    return max(map(plan.data_bytes, plan.placement.containers.values())) // _MIB
+
+
+def _claims(plan: Blueprint, out: Path | None) -> dict[str, int]:
+    """Their sizes in GiB. No `apply` can change these, so the last ones stay if they will do."""
+    # Replacing a file takes room for two.
+    needed = {"state": 1} | ({"data": 1 + 2 * _largest_mib(plan) // 1024} if plan.data else {})
+    before = _claims_in(out / FILE) if out else {}
+    if all(before.get(name, 0) >= size for name, size in needed.items()):
+        return before
+    remedy = f"`kubectl delete statefulset {AGENT}`, which keeps the volumes"
+    if "data" in before:
+        remedy += f", and delete the claims data-{AGENT}-N, which are too small now"
+    if before:
+        plan.notes.append(f"The claims have changed, which `apply` refuses. First run {remedy}.")
+    elif out is None:
+        plan.notes.append(
+            f"If `apply` refuses to change an earlier deployment, first run {remedy}."
+        )
+    return needed
+
+
+def _claims_in(manifest: Path) -> dict[str, int]:
+    with suppress(FileNotFoundError, yaml.YAMLError, LookupError, TypeError, ValueError):
+        documents = yaml.safe_load_all(manifest.read_bytes())
+        (agents,) = (one for one in documents if one["kind"] == "StatefulSet")
+        return {
+            one["metadata"]["name"]: int(one["spec"]["resources"]["requests"]["storage"][:-2])
+            for one in agents["spec"]["volumeClaimTemplates"]
+        }
+    return {}
 
 
 def _labels(name: str) -> dict[str, str]:
@@ -161,13 +182,9 @@ def _container(name: str, image: str, words: tuple[str, ...], memory_mib: int) -
     }
 
 
-def _workload(
-    plan: Blueprint, name: str, container: Json, port: int, volumes: dict[str, Json | None]
-) -> Json:
+def _workload(name: str, container: Json, port: int, volumes: dict[str, Json | None]) -> Json:
     """`volumes` are mounted at `/NAME`. None stands for a claim of the StatefulSet."""
     volumes = {"token": {"secret": {"secretName": SECRET}}, "tmp": {"emptyDir": {}}, **volumes}
-    if {_AGENT: plan.code, _COORDINATOR: plan.coordinator_code}.get(name):
-        volumes[Path(PLUGINS).name] = {"configMap": {"name": "peeropt-plugins"}}
     container = container | {
         "ports": [{"name": "http", "containerPort": port}],
         "startupProbe": _probe("/healthz", 2, 150),
@@ -187,39 +204,44 @@ def _workload(
         "containers": [container],
         "volumes": [{"name": volume, **source} for volume, source in volumes.items() if source],
     }
-    labels = _labels(name) | {"peeropt/scenario": plan.digest}
     return {
         "selector": {"matchLabels": _labels(name)},
-        "template": {"metadata": {"labels": labels}, "spec": pod},
+        "template": {"metadata": {"labels": _labels(name)}, "spec": pod},
     }
 
 
-def _agents(plan: Blueprint, image: str, allow_faults: bool) -> Json:
-    largest_mib = max((path.stat().st_size for path in plan.data), default=0) // _MIB
+def _agents(plan: Blueprint, image: str, allow_faults: bool, claims: dict[str, int]) -> Json:
+    largest_mib, count = _largest_mib(plan), plan.placement.per_container
+    container = _container("agent", image, ("agent",), 256 + 2 * (count - 1) + 8 * largest_mib)
+    settings = plan.agent_environment(_COORDINATOR, allow_faults) | {"PEEROPT_STATE_DIR": STATE}
+    settings |= {"PEEROPT_DATA": plan.data_pattern(plan.data)} if plan.data else {}
+    number = "PEEROPT_POD" if plan.grouped else "PEEROPT_INDEX"
     index = {"fieldPath": "metadata.labels['apps.kubernetes.io/pod-index']"}
-    container = _container("agent", image, ("agent",), 256 + 8 * largest_mib)
-    container["env"] = [
-        *_variables(plan.agent_environment(_COORDINATOR, allow_faults)),
-        {"name": "PEEROPT_INDEX", "valueFrom": {"fieldRef": index}},
-        {"name": "PEEROPT_URL", "value": f"http://{_AGENT}-$(PEEROPT_INDEX).{_AGENT}:{PORT}"},
-    ]
-    # Replacing a file takes room for two.
-    claims = {"state": 1} | ({"data": 1 + 2 * largest_mib // 1024} if plan.data else {})
+    identity: list[Json] = [{"name": number, "valueFrom": {"fieldRef": index}}]
+    volumes: dict[str, Json | None] = dict.fromkeys(claims) | _code_volume(plan.code)
+    if plan.grouped:
+        identity.append({"name": "PEEROPT_IDS_FILE", "value": f"/placement/$({number})"})
+        volumes["placement"] = {"configMap": {"name": _PLACEMENT}}
+    if plan.policy:
+        volumes[Path(POLICY).parent.name] = {"configMap": {"name": _POLICY}}
+    url = {"name": "PEEROPT_URL", "value": f"http://{AGENT}-$({number}).{AGENT}:{PORT}"}
+    container["env"] = [*_variables(settings), *identity, url]
     spec = {
-        "serviceName": _AGENT,
-        "replicas": len(plan.ids),
+        "serviceName": AGENT,
+        "replicas": len(plan.placement.containers),
         # Agents that come one at a time would each wait for the rest, and old and new releases
         # cannot work together. So they start, and are replaced, all at once.
         "podManagementPolicy": "Parallel",
         "updateStrategy": {"type": "OnDelete"},
-        **_workload(plan, _AGENT, container, PORT, dict.fromkeys(claims)),
+        **_workload(AGENT, container, PORT, volumes),
         "volumeClaimTemplates": [_claim(name, size) for name, size in claims.items()],
     }
     if plan.data:
-        waiter = _container("data", image, ("await", plan.data_file), 32 + largest_mib)
-        waiter["volumeMounts"] = [{"name": "data", "mountPath": "/data"}]
-        spec["template"]["spec"]["initContainers"] = [waiter]
-    return _resource("StatefulSet", _AGENT, spec=spec)
+        waiter = _container("data", image, ("await", settings["PEEROPT_DATA"]), 32 + largest_mib)
+        mounted = (name for name in ("data", "placement") if name in volumes)
+        waiter["volumeMounts"] = [{"name": name, "mountPath": f"/{name}"} for name in mounted]
+        spec["template"]["spec"]["initContainers"] = [waiter | {"env": identity}]
+    return _resource("StatefulSet", AGENT, spec=spec)
 
 
 def _claim(name: str, size_gib: int) -> Json:
@@ -230,9 +252,12 @@ def _claim(name: str, size_gib: int) -> Json:
 
 def _coordinator(plan: Blueprint, image: str) -> Json:
     container = _container("coordinator", image, ("coordinator", f"/scenario/{SCENARIO_FILE}"), 256)
-    container["env"] = _variables(plan.environment(PORT))
-    scenario = {"configMap": {"name": _COORDINATOR}}
-    spec = _workload(plan, _COORDINATOR, container, PORT, {"scenario": scenario})
+    container["env"] = _variables(plan.environment(PORT, plan.coordinator_code))
+    volumes = _code_volume(plan.coordinator_code) | {
+        "scenario": {"configMap": {"name": _COORDINATOR}}
+    }
+    spec = _workload(_COORDINATOR, container, PORT, volumes)
+    spec["template"]["metadata"]["labels"]["peeropt/scenario"] = plan.digest
     # Two at once would each hear from only some of the agents.
     once = {"replicas": 1, "strategy": {"type": "Recreate"}}
     return _resource("Deployment", _COORDINATOR, spec=once | spec)
@@ -240,7 +265,6 @@ def _coordinator(plan: Blueprint, image: str) -> Json:
 
 def _page(plan: Blueprint, image: str) -> Json:
     container = _container("page", image, ("watch",), 256)
-    watched = {"PEEROPT_WATCH": plan.watched(_COORDINATOR, f"{_AGENT}-{{}}.{_AGENT}")}
-    container["env"] = _variables(plan.environment(PAGE_PORT) | watched)
-    spec = _workload(plan, _PAGE, container, PAGE_PORT, {"state": {"emptyDir": {}}})
+    container["env"] = _variables(plan.page_environment(_COORDINATOR, f"{AGENT}-{{}}.{AGENT}"))
+    spec = _workload(_PAGE, container, PAGE_PORT, {"state": {"emptyDir": {}}})
     return _resource("Deployment", _PAGE, spec={"replicas": 1} | spec)

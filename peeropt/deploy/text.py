@@ -3,10 +3,12 @@
 import re
 import textwrap
 from collections.abc import Iterable
+from pathlib import Path
 from typing import Any
 
 import yaml
 
+from agent_service.errors import InputError
 from agent_service.settings import Json
 
 STAMP = "# Written by `peeropt deploy`."
@@ -65,6 +67,21 @@ def comment(paragraphs: Iterable[str]) -> str:
     texts = (text.encode("unicode_escape").decode() for text in paragraphs)
     lines = (line for text in texts for line in textwrap.wrap(text, _WIDTH - 2))
     return "".join([f"{STAMP}\n", *(f"# {line}\n" for line in lines)])
+
+
+def is_stamped(path: Path) -> bool:
+    """Whether `path` is absent, empty or ours."""
+    old = path.read_bytes() if path.exists() else b""
+    return not old or STAMP.encode() in old[:100]
+
+
+def write_stamped(path: Path, text: str) -> None:
+    """Raises InputError rather than replace a file that someone else wrote."""
+    if not is_stamped(path):
+        raise InputError(f"{path} was not written by peeropt: move it, or choose another --out")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_bytes(text.encode())
+    path.chmod(0o644)
 
 
 def to_yaml(documents: Iterable[Json]) -> str:

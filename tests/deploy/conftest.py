@@ -25,12 +25,12 @@ def deploy(capsys):
 
 @pytest.fixture
 def check():
-    """Run a checker from the `deploy-test` extra, which must find nothing."""
+    """Run a checker, such as those of the `deploy-test` extra, which must find nothing."""
 
     def run(name, *words):
         tool = shutil.which(name, path=Path(sys.executable).parent) or shutil.which(name)
         if tool is None:
-            pytest.skip(f"{name} is absent; install the deploy-test extra")
+            pytest.skip(f"{name} is absent; .ci/run installs it")
         done = subprocess.run([tool, *words], capture_output=True, text=True, timeout=300)
         assert done.returncode == 0, done.stdout + done.stderr
         return done.stdout

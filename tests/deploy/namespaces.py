@@ -92,13 +92,26 @@ class Project:
             _run("ip", "netns", "delete", namespace)
 
     def up(self):
+        self.start_all()
+        for name in self.services:
+            self.wait_until_healthy(name)
+
+    def start_all(self):
         for name, service in self.services.items():
             for other, need in service.get("depends_on", {}).items():
                 assert need == {"condition": "service_completed_successfully"}
                 assert self._launchers[other].wait(60) == 0, self.log(other)
             self.start(name)
-        for name in self.services:
-            self.wait_until_healthy(name)
+
+    def update(self):
+        """As `docker compose up` on a changed file. Returns the services that it had to start."""
+        before, self.services = self.services, read_compose(self.file.read_text())["services"]
+        changed = [name for name, service in self.services.items() if service != before.get(name)]
+        for name in changed:
+            if name in before:
+                self.stop(name)
+            self.start(name)
+        return changed
 
     def start(self, name, address=None):
         """In a new namespace, at a new address unless one is given."""
@@ -181,6 +194,26 @@ class Project:
         """The local ends of the connections that `name` believes it has with `address`."""
         lines = self._within(name, "ss", "-Htn", "state", "established", "dst", address)
         return {tuple(line.split()[2:4]) for line in lines.splitlines()}
+
+    def neighbor_entries(self):
+        """In all of the project's namespaces together, as the kernel's limit counts them."""
+        everywhere = (*self._namespaces.values(), self._hub)
+        listed = (_run("ip", "-4", "-n", one, "neigh", "show", "nud", "all") for one in everywhere)
+        return sum(text.count("\n") for text in listed)
+
+    def usage(self):
+        """The running services' processor time in seconds, and their memory in bytes: the sum of
+        their resident peaks, and what they hold now with each shared page counted once."""
+        seconds = peaks = held = 0
+        for pid in filter(None, map(self._pid, self._launchers)):
+            user, system = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[11:13]
+            seconds += (int(user) + int(system)) / os.sysconf("SC_CLK_TCK")
+            sizes = "".join(
+                Path(f"/proc/{pid}/{one}").read_text() for one in ("status", "smaps_rollup")
+            )
+            peaks += 1024 * int(re.search(r"VmHWM:\s*(\d+)", sizes)[1])
+            held += 1024 * int(re.search(r"Pss:\s*(\d+)", sizes)[1])
+        return seconds, peaks, held
 
     def log(self, name):
         return (self.folder / f"{name}.log").read_text()

@@ -157,11 +157,6 @@ def test_each_agent_mounts_only_its_own_file_and_the_coordinator_none(deploy, tm
     assert "read b.csv" in printed.err
 
 
-def test_a_changed_scenario_keeps_its_state_apart(deploy):
-    files = [read_compose(deploy("compose", f"--set=seed={seed}").out) for seed in (1, 2)]
-    assert len({file["x-agent"]["PEEROPT_STATE_DIR"] for file in files}) == 2
-
-
 def test_kubernetes_resources_refer_to_each_other(deploy, sensors):
     resources = by_kind(deploy("kubernetes", sensors).out)
     agents = resources["StatefulSet", "peeropt-agent"]["spec"]
@@ -244,23 +239,11 @@ def test_the_makefile_prefers_wheels():
     assert installs and all("--prefer-binary" in line for line in installs)
 
 
-def test_compose_files_fit_the_schema(deploy, check, sensors, tmp_path):
-    deploy("compose", sensors, "--out", tmp_path)
-    files = [folder / "docker-compose.yml" for folder in (REPOSITORY, tmp_path)]
-    check("check-jsonschema", "--builtin-schema", "vendor.compose-spec", *files)
-
-
-def test_manifests_fit_the_schemas(deploy, check, sensors, tmp_path):
-    deploy("kubernetes", sensors, "--out", tmp_path)
-    report = check("kubernetes-validate", "--strict", tmp_path / "kubernetes.yml")
-    assert report.count("passed") == len(by_kind((tmp_path / "kubernetes.yml").read_text()))
-
-
 @pytest.mark.parametrize(
     ("words", "message"),
     [
         (["--image", "a b"], "--image takes a name"),
-        (["--set=network.agents=1001", "--set=network.topology=ring"], "1,000 agents at most"),
+        (["--set=network.agents=1001", "--set=network.topology=ring"], "1,000 containers at most"),
         ([f"--set=network.agents={LONG_IDS}", "--set=network.topology=complete"], "use --out DIR"),
         (["--set=problem.data=gone.csv"], "gone.csv"),
         (["--out", "."], "was not written by peeropt"),

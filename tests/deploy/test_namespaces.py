@@ -1,6 +1,6 @@
 """Compose files, run in network namespaces under real faults.
 
-PEEROPT_TEST_NAMESPACES=1 runs the committed file, and =all a generated one of 30 agents too.
+PEEROPT_TEST_NAMESPACES=1 runs the committed file, and =all generated ones too.
 PEEROPT_TEST_IMAGE=DIR uses the Dockerfile's own install there, in place of this interpreter.
 """
 
@@ -219,3 +219,38 @@ def test_thirty_agents_on_their_own_rows_converge_again_after_each_fault(image, 
         drill.under_packet_loss(10, add_rows)
         drill.page_shows("converged")
         drill.shut_down()
+
+
+@pytest.mark.skipif(SWITCH != "all", reason="takes minutes; set PEEROPT_TEST_NAMESPACES=all")
+def test_a_site_is_added_to_groups_and_only_the_coordinator_is_replaced(image, tmp_path):
+    rng, tables, out = np.random.default_rng(0), {}, tmp_path / "out"
+
+    def deploy(names):
+        for name in sorted(set(names) - tables.keys()):
+            x = rng.normal(size=(50, 2))
+            tables[name] = np.c_[x, x @ [1, -1] + rng.logistic(size=50) > 0]
+            np.savetxt(
+                tmp_path / f"{name}.csv", tables[name], delimiter=",", header="a,b,y", comments=""
+            )
+        files = json.dumps([f"{name}.csv" for name in names])
+        (path := tmp_path / "s.toml").write_text(
+            f'[problem]\nkind = "logistic"\ntarget = "y"\ndata = {files}\n'
+        )
+        assert main(["deploy", "compose", str(path), "--out", str(out), "--per-container=3"]) == 0
+        return pooled_optimum("logistic", np.vstack([tables[name] for name in names]))
+
+    def converges(expected):
+        def has_converged():
+            done = project.execute("page", "peeropt", "result", "http://agent-0:8000", "--json")
+            solution = done.returncode == 0 and json.loads(done.stdout)["solution"]
+            return solution and relative_error(solution, expected) < 1e-6
+
+        wait_for(has_converged, "the pooled optimum")
+
+    expected = deploy("acdefg")
+    with Project(out / "docker-compose.yml", image, tmp_path / "run") as project:
+        project.up()
+        converges(expected)
+        expected = deploy("abcdefg")
+        assert project.update() == ["coordinator", "agent-2"]
+        converges(expected)

@@ -5,6 +5,7 @@ import csv
 import numpy as np
 import openpyxl
 import pytest
+from grids import as_text, example
 
 from agent_service.problems.base import Source
 from peeropt import Scenario
@@ -71,6 +72,21 @@ def test_a_share_holds_what_the_agent_would_take_from_the_pool(deploy, tmp_path,
     assert "POOLED" not in compose and compose.count("./shares/") == 3
     assert all(",=" not in share.path.read_text("utf-8") for share in shares)
     assert (out / "shares").stat().st_mode & 0o077 == 0
+
+
+def test_an_area_gets_only_its_part_of_a_grid(deploy, tmp_path):
+    (tmp_path / "grid.m").write_text(as_text(example()))
+    rows = (f"{bus},{'west' if bus <= 12 else 'east'}\n" for bus in range(1, 37))
+    (tmp_path / "areas.csv").write_text("bus,area\n" + "".join(rows))
+    path, out = tmp_path / "s.toml", tmp_path / "out"
+    path.write_text('[problem]\nkind = "power_flow"\ndata = "grid.m"\nareas = "areas.csv"\n')
+    pooled = deploy("compose", path)
+    assert "all of grid.m" in pooled.err and "areas.csv" not in pooled.out
+    assert "Warning" not in deploy("compose", path, "--out", out).err
+    setup = prepare(Scenario.load(out / "coordinator.toml"), with_data=False)
+    held = [setup.problem.parts(file) for file in sorted((out / "shares").iterdir())]
+    assert [list(parts) for parts in held] == [[agent] for agent in setup.network.ids]
+    assert [len(part.case.gen) for parts in held for part in parts.values()] == [4, 8]
 
 
 def test_a_sensor_gets_its_own_rows_under_its_own_name(deploy, tmp_path):
