@@ -65,16 +65,19 @@ def group_app(runners: Sequence[Runner]) -> FastAPI:
     app = new_app("peeropt agents", f"Several agents. Each has its own routes under `{GROUP}ID`.")
     add_index(app)
 
-    @app.get("/healthz")
+    @app.get("/healthz", responses=refusals(503))
     async def health() -> Health:
-        """The process is alive."""
+        """The process is alive, and no agent's work hangs."""
+        for runner in runners:
+            if stall := runner.stall():
+                raise HTTPException(503, f"Agent {runner.config.id}: {stall}")
         return Health(status="ok")
 
     @app.get("/readyz", responses=refusals(503))
     async def readiness() -> Health:
         """Every agent here has its assignment, its data and its kernels."""
-        if not (runners and all(runner.host for runner in runners)):
-            raise HTTPException(503, "starting")
+        if not (runners and all(runner.host and not runner.stall() for runner in runners)):
+            raise HTTPException(503, "some agent is not at work")
         return Health(status="ready")
 
     @app.get("/v1/network")

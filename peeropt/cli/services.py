@@ -57,15 +57,13 @@ def _coordinate(args: Namespace) -> None:
     from agent_service.service.serving import event, listen, own_url
     from coordinator.service import GRACE_S, serve_coordinator
     from peeropt.running.local.crowding import allow_many_files, slowed
-    from peeropt.running.setup import prepare
+    from peeropt.running.setup import prepare_to_serve
 
     access = access_from(args)
     sock = listen(args.host, args.port, access)
     scenario = scenario_from(args)
     checksums = scenario.to_dict().get("network", {}).get("checksums", {})
-    # Other data makes another run, in which every agent reads its file again.
-    nonce = repr(sorted(checksums.items())) if checksums else ""
-    assignments = prepare(scenario, nonce=nonce, with_data=False).assignments
+    assignments = prepare_to_serve(scenario).assignments
     if strangers := checksums.keys() - assignments.keys():
         raise InputError(f"network.checksums: there is no agent {listing(sorted(strangers))}")
     if args.local_processes is not None:
