@@ -7,9 +7,8 @@ import pytest
 from deployment import COORDINATOR, is_near
 from networks import eventually
 
-from agent_service.service import enrolment, lifecycle
+from agent_service.service import lifecycle
 from agent_service.service.addresses import segment
-from agent_service.service.runner import AgentConfig, Runner
 from agent_service.service.store import Saved
 from agent_service.work.records import Checkpoint
 from peeropt import Scenario
@@ -104,21 +103,14 @@ def test_a_site_is_added_and_the_others_take_it_in_without_a_restart(sites):
     ("changes", "is_kept"),
     [({"network.agents": 13}, True), ({"network.agents": 13, "problem.l2": 3}, False)],
 )
-async def test_the_iterate_goes_along_into_a_run_that_only_has_more_agents(
-    monkeypatch, changes, is_kept
-):
+def test_the_iterate_goes_along_into_a_run_that_only_has_more_agents(changes, is_kept):
     old, new = (
         Saved(assignment=prepare(Scenario.load("clinics", one)).assignments["0"])
         for one in ({}, changes)
     )
     old = old.model_copy(update={"bookmark": Checkpoint(1, ["x"], [2.0])})
 
-    async def register(runner, agent):
-        return new, True
-
-    monkeypatch.setattr(enrolment, "register", register)
-    entered, _ = await lifecycle._enter(Runner(AgentConfig("http://127.0.0.1:1")), old, ())
-    assert entered.bookmark == (old.bookmark if is_kept else None)
+    assert lifecycle._inheritance(old, new)["bookmark"] == (old.bookmark if is_kept else None)
 
 
 @pytest.mark.parametrize(
