@@ -138,3 +138,12 @@ async def test_labels_of_targets_that_meet_do_not_overlap(services, ring, tab):
     for a, b in combinations(boxes, 2):
         across = min(a["right"], b["right"]) - max(a["left"], b["left"])
         assert min(across, min(a["bottom"], b["bottom"]) - max(a["top"], b["top"])) <= 0
+
+
+async def test_one_agent_of_many_is_found_by_its_id(services, ring, tab):
+    network = ring([f"n{k}" for k in range(61)])
+    network.fields["n7"] = {"status": "crashed"}
+    await tab.goto(services.page([network.coordinator]))
+    await tab.expect(tab.locator("#troubled option")).to_have_attribute("value", "n7")
+    await tab.get_by_label("Find").fill("n42")
+    await tab.expect(tab.locator("#agent-title")).to_have_text("Agent n42")

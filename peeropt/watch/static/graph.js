@@ -1,6 +1,6 @@
 // The network: agents by status, links by health, the relay's traffic, and the sides of a partition.
 
-import { blank, byId, changed, legendItem, line, replace, room, setText, svg, text, tip } from "./dom.js";
+import { blank, byId, changed, html, legendItem, line, replace, room, setText, svg, text, tip } from "./dom.js";
 import { mark } from "./marks.js";
 import { bytes, count, fit, plural, shorten } from "./numbers.js";
 import { spread } from "./spread.js";
@@ -8,6 +8,7 @@ import { spread } from "./spread.js";
 const MOST_LABELLED = 60;
 const MOST_METERED = 16; // Links of the relay that show their traffic, unless an agent is chosen.
 const METER = [46, 24]; // The pixels that such a label keeps from agents and other labels.
+const WELL = ["running", "converged", "waiting", "partitioned"]; // Or the trouble is another agent's.
 const ARROWS = { ArrowLeft: [-1, 0], ArrowRight: [1, 0], ArrowUp: [0, -1], ArrowDown: [0, 1] };
 
 const drawing = byId("graph");
@@ -19,6 +20,7 @@ let select;
 
 export function setUpGraph(onSelect) {
   select = onSelect;
+  byId("find").addEventListener("input", ({ target }) => points.has(target.value.trim()) && select(target.value.trim()));
 }
 
 const keyOf = ({ a, b }) => JSON.stringify([a, b]);
@@ -27,6 +29,17 @@ export function drawGraph(network, picked) {
   drawShapes(network, picked);
   drawTraffic(network.links, picked);
   drawLegend(network);
+  drawFinder(network.agents);
+}
+
+/** Where agents are too many to label, they are found by id. Those in trouble are suggested. */
+function drawFinder(agents) {
+  byId("finder").hidden = agents.length <= MOST_LABELLED;
+  const troubled = agents.filter(({ status }) => !WELL.includes(status)).map(({ id, status }) => [id, status]);
+  byId("find").placeholder = troubled.length ? `${troubled.length} in trouble` : "an agent's id";
+  if (changed(byId("troubled"), troubled)) {
+    replace(byId("troubled"), troubled.map(([value, status]) => html("option", { value }, status)));
+  }
 }
 
 function drawShapes(network, picked) {
@@ -38,15 +51,17 @@ function drawShapes(network, picked) {
   if (!nodes.isConnected) replace(drawing, sides, wires, meters, nodes, labels);
 
   const radius = Math.max(agents.length > 400 ? 3 : 6, Math.min(12, 0.11 * Math.sqrt((width * height) / agents.length)));
-  const box = { left: 0, right: width, top: 0, bottom: height };
-  const { x, y } = fit(agents.map((agent) => agent.at), box, 2 * radius + 6, 1.6);
-  points = new Map(agents.map(({ id, at }) => [id, [x(at[0]), y(at[1])]]));
   const labelsAll = agents.length <= MOST_LABELLED;
-  const edge = radius + 4;
-  spread([...points.values()], 2 * radius + (labelsAll ? 15 : 4), [edge, edge, width - edge, height - edge - 12]);
+  if (changed(nodes, agents.map(({ id, at }) => [id, at]), width, height)) {
+    const box = { left: 0, right: width, top: 0, bottom: height };
+    const { x, y } = fit(agents.map((agent) => agent.at), box, 2 * radius + 6, 1.6);
+    points = new Map(agents.map(({ id, at }) => [id, [x(at[0]), y(at[1])]]));
+    const edge = radius + 4;
+    spread([...points.values()], 2 * radius + (labelsAll ? 15 : 4), [edge, edge, width - edge, height - edge - 12]);
+  }
   drawing.classList.toggle("crowded", links.length > 150);
   replace(sides, network.groups.map((group, k) => side(group, k, links, radius)));
-  replace(wires, links.map((link) => wire(link, picked, radius)));
+  if (changed(wires, links, picked, [...points])) replace(wires, links.map((link) => wire(link, picked, radius)));
   drawNodes(agents, picked, radius);
   const named = agents.filter(({ id }) => labelsAll || id === picked.agent);
   replace(labels, named.map(({ id }) => label(id, radius, width, picked.agent)));
