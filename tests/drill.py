@@ -86,8 +86,8 @@ class Drill:
         except InputError as error:
             return {"status": "unknown", "message": str(error), "agents": []}
         for state in seen["agents"]:
-            if seen["status"] == state["status"] == "converged":
-                assert not self.out & set(state["members"]), state
+            if seen["status"] == "converged" and state["id"] not in self.out:
+                assert not self.out & set(state.get("members", ())), state
             if state["status"] == "converged" and (l2 := self.l2(state)) is not None:
                 versions = (self.net.tables, self.net.tables | self.earlier)
                 optima = (ridge(map(rows.get, state["members"]), l2) for rows in versions)

@@ -96,8 +96,7 @@ def fetch_the_next_model(drill):
     _write_another_scenario(drill)
     net.start(COORDINATOR, test_skew_s=drill.draw.choice(_SKEWS_S))
     result = net.result(drill.entry(), "--scenario", "study.toml", "--wait", 120)
-    assert is_near(result["solution"], net.optimum(result["members"]))
-    assert not drill.out & set(result["members"])
+    assert is_near(result["solution"], net.optimum(drill.agents))
 
 
 def correct_a_file_for_the_next_scenario(drill):

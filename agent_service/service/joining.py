@@ -79,8 +79,7 @@ async def _await_arrival(runner: Runner, newcomer: str, url: str, process: str) 
     def take_back(host: Host, now: float) -> None:
         if runner.expected.get(newcomer) == process:  # Else it has been started again.
             del runner.expected[newcomer]
-            link = host.agent.links.get(newcomer)
-            if link and not (link.up or host.agent.roster.knows(newcomer)):
+            if not host.agent.roster.knows(newcomer):
                 host.agent.drop_link(newcomer, now)
 
     await runner.use(take_back)

@@ -138,11 +138,15 @@ async def _run_after_run(runner: Runner, saved: Saved, introduced: bool, warmed_
         try:
             await _begin(runner, saved, introduced, warmed_up)
         except InputError as error:
-            if warmed_up or not saved.incarnation:
-                raise
             runner.notice = f"Its data does not fit the scenario: {error}"
-            event("cannot begin", logging.ERROR, agent=saved.assignment.id, error=str(error))
-            saved, introduced = await _try_later_run(runner, saved)
+            if later := None if warmed_up else await _enter_later_run(runner, saved):
+                saved, introduced = later
+            elif saved.incarnation and not warmed_up:
+                event("cannot begin", logging.ERROR, agent=saved.assignment.id, error=str(error))
+                introduced = False
+                await asyncio.sleep(_UNFIT_S)
+            else:
+                raise
             continue
         runner.contacts.leads |= leads
         source = await runner.ending
@@ -156,9 +160,8 @@ async def _run_after_run(runner: Runner, saved: Saved, introduced: bool, warmed_
         leads = {one.id: one.url for one in old.assignment.neighbors if one.url and join}
 
 
-async def _try_later_run(runner: Runner, saved: Saved) -> tuple[Saved, bool]:
-    """A place in a later run, from the coordinator or else a neighbor; or, after a pause, the
-    place that this agent has."""
+async def _enter_later_run(runner: Runner, saved: Saved) -> tuple[Saved, bool] | None:
+    """As `_enter`, if the coordinator or else a neighbor has a later run."""
     ways: list[tuple[str, ...]] = [()]
     if not await _is_superseded(runner, saved):
         ways = [(url,) for url in await enrolment.later_runs(runner, saved.assignment)]
@@ -171,8 +174,7 @@ async def _try_later_run(runner: Runner, saved: Saved) -> tuple[Saved, bool]:
         else:
             await runner.save(entered)
             return entered, introduced
-    await asyncio.sleep(_UNFIT_S)
-    return saved, False
+    return None
 
 
 async def _begin(runner: Runner, saved: Saved, introduced: bool, warmed_up: bool) -> None:

@@ -18,6 +18,7 @@ router = APIRouter(responses=refusals(409))
 class Members(BaseModel):
     members: list[str]
     stamps: dict[str, int] = Field(description="By id: odd is out, even is in. The greatest holds.")
+    on_disk: bool = Field(description="This agent has a state folder, in which it keeps them.")
 
 
 class Membership(Settings):
@@ -32,7 +33,7 @@ class Membership(Settings):
 async def members(runner: Ready) -> Members:
     """The members, and each agent's latest departure or arrival, as far as this one knows."""
     roster = runner.at_work().agent.roster
-    return Members(members=roster.members(), stamps=roster.changes)
+    return Members(members=roster.members(), stamps=roster.changes, on_disk=bool(runner.store))
 
 
 @router.post("/v1/members", status_code=204, responses=refusals(507))

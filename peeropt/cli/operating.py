@@ -97,13 +97,16 @@ async def _operate(args: Namespace) -> int:
     return 0
 
 
-def _say(done: str, replies: Replies) -> None:
-    print(f"{done} {replies.shortfall()}".strip())
+def _say(done: str, replies: Replies, allows_refusals: bool = False) -> None:
+    said = " ".join(filter(None, (done, replies.shortfall(), replies.caveat)))
+    if replies.refused and not allows_refusals:
+        raise InputError(said)
+    print(said)
 
 
 async def _set_members(client: Client, agents: list[str], present: bool) -> None:
     told = await client.set_members(agents, present)
-    _say(f"{'Readmitted' if present else 'Removed'} {listing(agents)}.", told)
+    _say(f"{'Readmitted' if present else 'Removed'} {listing(agents)}.", told, allows_refusals=True)
 
 
 async def _fault(client: Client, args: Namespace) -> None:

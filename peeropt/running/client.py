@@ -29,6 +29,7 @@ class Replies:
     given: dict[str, Any] = field(default_factory=dict)
     refused: dict[str, str] = field(default_factory=dict)  # With the reason.
     silent: list[str] = field(default_factory=list)
+    caveat: str = ""  # On what was done.
 
     def shortfall(self) -> str:
         """Sentences on the agents that did not do as asked; empty if all did."""
@@ -131,6 +132,8 @@ class Client(Reader):
         keepers = [one for one in told.given if not (one in agents or roster.is_out(one))]
         if not (present or keepers) and (late := told.shortfall()):
             raise InputError(f"no member that stays has taken this, so repeat it later. {late}")
+        if not any(known.given[one]["on_disk"] for one in keepers or told.given):
+            told.caveat = "No agent has a --state-dir, so this lasts only while some agent runs."
         return told
 
     async def restart(self, changes: Mapping[str, Any]) -> Json:

@@ -9,6 +9,7 @@ from agent_service.problems import parse_problem
 from agent_service.service.access import Access
 from agent_service.settings import Json
 from peeropt.results.result import Result
+from peeropt.running.advice import on_left_behind
 from peeropt.running.client import Client
 from peeropt.running.collect import result_of
 from peeropt.running.overview import CHANGING, overview
@@ -17,6 +18,7 @@ from peeropt.running.referee import Outcome
 
 _CHANGE_S = 20.0  # How long a result is awaited unasked, while the scenario is being changed.
 _COORDINATOR_S = 10.0  # For the reply of one that has only just been started.
+_FOLLOWING_S = 10.0  # For agents that had joined the last run to follow into this one.
 _LOOK_S = 0.3
 _NOT_YET = "Not converged yet."
 _FINAL = ("converged", "stopped", "diverged")
@@ -32,22 +34,27 @@ async def fetch_result(
     the one that the coordinator serves.
     """
     ends = time.monotonic() + (_CHANGE_S if wait_s is None else wait_s)
+    joiners_due = math.inf
     while True:
-        waits = wait_s is not None
+        waits, began = wait_s is not None, time.monotonic()
         async with Client(url, access) as client:
             try:
                 states = await client.discover()
                 served = await client.served_run(states, _COORDINATOR_S)
                 waits = waits or _is_changing(Picture(states), served)
                 is_last = not waits or time.monotonic() >= ends
-                if is_last or overview(states)["status"] in _FINAL:
+                is_final = overview(states)["status"] in _FINAL
+                if is_final and on_left_behind(Picture(states), url):
+                    joiners_due = min(joiners_due, began + _FOLLOWING_S)
+                    is_final = began >= joiners_due
+                if is_last or is_final:
                     result = await read_result(client, served, run)
                     if is_last or not result.message.startswith(_NOT_YET):
                         return result
             except InputError as error:
                 if not waits or time.monotonic() >= ends or "PEEROPT_TOKEN" in str(error):
                     raise
-        await asyncio.sleep(_LOOK_S)
+        await asyncio.sleep(max(_LOOK_S, time.monotonic() - began))  # Agents need time to work.
 
 
 def _is_changing(picture: Picture, served: str | None) -> bool:
@@ -75,7 +82,7 @@ async def read_result(client: Client, served: str | None = None, run: str | None
     current = [agent for agent, state in begun.items() if state["run"] == picture.run]
     runs = await client.command("GET", "/v1/run", current)
     states = {agent: found[agent] for agent in _in_order(found, runs)}
-    outcome = _outcome(states)
+    outcome = _outcome(states, client.url)
     witness = next((a for a in outcome.members if a in runs), next(iter(runs)))
     history = (await client.history(witness, brief=True))["surveys"]
     problem, state = parse_problem(runs[witness]["problem"]), begun[witness]
@@ -98,8 +105,8 @@ def _in_order(states: States, runs: dict[str, Json]) -> list[str]:
     return sorted(states, key=lambda agent: (places.get(agent, math.inf), agent))
 
 
-def _outcome(states: States) -> Outcome:
-    picture, summary = Picture(states), overview(states)
+def _outcome(states: States, url: str) -> Outcome:
+    picture, summary = Picture(states), overview(states, url=url)
     for state in picture.present.values():
         if state["bad_input"]:
             return Outcome("stopped", state["message"], picture.members, bad_input=True)

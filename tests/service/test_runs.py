@@ -96,3 +96,20 @@ def test_a_removal_that_no_disk_has_is_not_acknowledged(ring):
         ring.fill_disk(agent)
     said = ring.run("remove", ring.url("a"), "c", status=2)
     assert "cannot save its state" in said and "Removed" not in said
+
+
+def test_a_newcomer_that_failed_joins_the_next_run_with_a_file_for_that(ring):
+    ring.start_all()
+    ring.write_data("e", target="z")
+    ring.sponsors["e"] = ["a"]
+    ring.start("e")
+    assert ring.ends("e") == 2
+    ring.stop(COORDINATOR)
+    ring.target = "z"
+    for agent in "abc":
+        ring.write_header(agent)
+    ring.write_scenario(l2=500)
+    ring.start(COORDINATOR)
+    ring.converges()
+    ring.start("e")
+    ring.converges("abce")
