@@ -27,6 +27,6 @@ async def why_not_own(path: Path | None, agent: str, checksum: str) -> str:
     except OSError as error:
         found = f"{path} cannot be read ({error.strerror})"
     return (
-        f"Agent {agent} does not have the data that was deployed for it: {found}. "
+        f"It does not have the data that was deployed for agent {agent}: {found}. "
         "Apply the latest deployment, and send the agent its file, as send-data.sh does."
     )

@@ -3,6 +3,7 @@
 import json
 import re
 import socket
+import threading
 from argparse import Namespace
 from collections import Counter
 from contextlib import suppress
@@ -13,6 +14,8 @@ from pydantic import TypeAdapter
 
 from agent_service.errors import InputError, listing
 from agent_service.limits import MAX_AGENTS
+from agent_service.problems.base import Problem, Seat, Site
+from agent_service.problems.custody import Custody
 from agent_service.service.access import Guard
 from agent_service.service.addresses import file_name, file_of, in_group
 from agent_service.service.enrolment import insist
@@ -25,6 +28,15 @@ from agent_service.settings import AgentId
 from peeropt.running.local.crowding import allow_many_files
 
 Group = list[int] | list[str]  # Places among the scenario's agents, or ids.
+_OPENING = threading.Lock()
+
+
+class OneAtATime(Custody):
+    """Agents open their sites on threads, but a user's factory may keep state, as in a seed."""
+
+    def site(self, problem: Problem, seat: Seat) -> Site:
+        with _OPENING:
+            return super().site(problem, seat)
 
 
 def group_from(args: Namespace) -> Group | None:

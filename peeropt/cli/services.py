@@ -101,13 +101,14 @@ def _serve_agent(args: Namespace) -> None:
     for plugin in args.plugin or ():
         load_module(plugin, Path.cwd())
     cost = args.cost and load_object(args.cost, Path.cwd())
+    custody = groups.OneAtATime if group and cost else Custody
     config = AgentConfig(
         url=new_outbound_address() if args.outbound_only else url,
         id=args.id,
         index=None if group or args.index is None else int(args.index),
         coordinator=args.coordinator and base_url(args.coordinator),
         join=tuple(map(base_url, args.join or ())),
-        source=Custody(args.data, args.pooled, cost, policy=read_policy(args.policy), record=event),
+        source=custody(args.data, args.pooled, cost, policy=read_policy(args.policy), record=event),
         state_dir=args.state_dir,
         access=access,
         allow_faults=args.allow_faults,

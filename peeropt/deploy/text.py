@@ -65,7 +65,8 @@ _Dumper.add_representer(dict, _Dumper.table)
 def comment(paragraphs: Iterable[str]) -> str:
     """The stamp, then each paragraph. No character in them can end the comment."""
     texts = (text.encode("unicode_escape").decode() for text in paragraphs)
-    lines = (line for text in texts for line in textwrap.wrap(text, _WIDTH - 2))
+    wrap = textwrap.TextWrapper(_WIDTH - 2, break_long_words=False, break_on_hyphens=False).wrap
+    lines = (line for text in texts for line in wrap(text))
     return "".join([f"{STAMP}\n", *(f"# {line}\n" for line in lines)])
 
 

@@ -12,6 +12,10 @@ from string import Template
 
 REPOSITORY = Path(__file__).resolve().parents[2]
 SYSTEM_PATH = "/usr/local/bin:/usr/bin:/bin"
+_IMPORTS = (
+    "import peeropt.cli.container, peeropt.cli.groups, peeropt.cli.operating, peeropt.watch; "
+    "import peeropt.running.local.jobs as jobs; jobs.prepare_to_fork()"
+)
 
 
 @dataclass
@@ -86,5 +90,9 @@ def borrow(home, kinds):
     cache = {"NUMBA_CACHE_DIR": image.environment["PEEROPT_KERNELS"]}
     command = [sys.executable, "-P", "-m", "peeropt.deploy.warm", *kinds]
     subprocess.run(command, env=image.environment | cache, check=True, timeout=900)
+    # The image's install compiles every module, which a read-only container could not do.
+    subprocess.run(
+        [sys.executable, "-P", "-c", _IMPORTS], env=image.environment | cache, check=True
+    )
     subprocess.run(["chmod", "-R", "a+rX", home / "peeropt"], check=True)
     return image

@@ -3,6 +3,7 @@
 import json
 import signal
 
+import numpy as np
 import pytest
 from deployment import COORDINATOR, is_near
 from networks import eventually
@@ -83,6 +84,23 @@ def test_one_agents_bad_data_does_not_end_its_group(sites):
     net.run("remove", net.url("all"), "b")
     state = f"{net.url('all')}/agents/a/v1/state"
     eventually(lambda: is_near(net.http.get(state).json()["answer"], net.optimum("ac")))
+
+
+def test_a_users_factory_is_called_for_one_agent_at_a_time(sites):
+    net = sites("abcd")
+    (net.folder / "study.toml").write_text(
+        '[problem]\nkind = "custom"\nstart = [0]\n[network]\nagents = 4'
+    )
+    (net.folder / "mine.py").write_text(
+        "import time, peeropt\ndef make(index):\n"
+        "    global latest\n    latest = index\n    time.sleep(0.05)\n    own = latest\n"
+        "    return peeropt.Cost(lambda x: (x[0] - own) ** 2, lambda x: 2 * (x - own))\n"
+    )
+    for index in range(4):
+        (net.folder / f"{index}.csv").touch()
+    net.start(COORDINATOR)
+    start_group(net, "all", "--index", "0-3", "--cost", "mine.py:make")
+    converges(net, "all", np.array([1.5]))
 
 
 def test_a_site_is_added_and_the_others_take_it_in_without_a_restart(sites):

@@ -58,6 +58,15 @@ def test_a_split_is_named_before_the_run_begins(sites):
     net.converges()
 
 
+def test_a_link_that_rounds_need_is_named_and_can_go_through_neighbors(sites):
+    net = sites("abc")
+    net.write_scenario(0.0, '[method]\nname = "nrc"\nschedule = "rounds"\n')
+    start(net, COORDINATOR, *"abc", outbound="bc")
+    net.says(COORDINATOR, "needs every link. To give them each other's addresses, run `peeropt link")
+    net.run("link", net.url(COORDINATOR), "b", "c")
+    net.converges()
+
+
 def test_an_outbound_only_agent_joins_and_its_twin_is_refused(sites):
     net = sites("ab")
     net.start_all()

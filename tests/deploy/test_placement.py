@@ -188,7 +188,7 @@ def test_an_agent_waits_until_it_has_its_own_data(sites):
     (file := net.folder / "b.csv").write_bytes(other)
     for name in (COORDINATOR, *"ab"):
         net.start(name)
-    net.says(COORDINATOR, "b does not have the data that was deployed for it")
+    net.says(COORDINATOR, "does not have the data that was deployed for agent b")
     file.write_bytes(own)
     net.converges()
     net.stop(COORDINATOR)
