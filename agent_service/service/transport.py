@@ -21,7 +21,7 @@ from websockets.protocol import OPEN
 from agent_service.limits import MAX_BODY_BYTES
 from agent_service.network.link import Link, Port
 from agent_service.service.access import Access
-from agent_service.service.addresses import is_outbound
+from agent_service.service.addresses import is_outbound, through
 from agent_service.service.calling import line_to, proxy_for, status_line
 from agent_service.service.failures import why_refused
 from agent_service.service.frames import binary_frame, draw_masks
@@ -64,7 +64,9 @@ class Channels:
             self._open.pop(link.id).close()
         if not url or is_outbound(url):
             return None
-        channel = Channel(url, self._access, self._streams, port.timeout_scale, self._caller)
+        # A neighbor passes on requests but no stream, and replies come through one as well.
+        caller = None if url.endswith(through("", link.id)) else self._caller
+        channel = Channel(url, self._access, self._streams, port.timeout_scale, caller)
         self._open[link.id] = channel
         return channel
 

@@ -62,7 +62,9 @@ def test_a_link_that_rounds_need_is_named_and_can_go_through_neighbors(sites):
     net = sites("abc")
     net.write_scenario(0.0, '[method]\nname = "nrc"\nschedule = "rounds"\n')
     start(net, COORDINATOR, *"abc", outbound="bc")
-    net.says(COORDINATOR, "needs every link. To give them each other's addresses, run `peeropt link")
+    net.says(
+        COORDINATOR, "needs every link. To give them each other's addresses, run `peeropt link"
+    )
     net.run("link", net.url(COORDINATOR), "b", "c")
     net.converges()
 
