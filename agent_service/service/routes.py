@@ -7,6 +7,7 @@ from typing import Annotated
 
 from fastapi import Body, Depends, HTTPException, Query, Request, Response, WebSocket
 from fastapi.responses import PlainTextResponse
+from starlette.requests import ClientDisconnect
 
 from agent_service.data.tables import forget_tables
 from agent_service.errors import BusyError, InputError, MessageError, listing
@@ -49,6 +50,12 @@ app.include_router(joining.router)
 app.include_router(membership.router)
 app.include_router(parts.router)
 app.include_router(tunnels.router)
+
+
+@app.exception_handler(ClientDisconnect)
+async def _hung_up(request: Request, error: ClientDisconnect) -> Response:
+    """A sender that dies halfway through a body is no error of ours, and is not logged as one."""
+    return Response(status_code=400)
 
 
 async def _faulty_runner(runner: Ready) -> Runner:

@@ -1,5 +1,7 @@
 """The network follows the coordinator's scenario, whatever is restarted first."""
 
+import signal
+import socket
 import time
 
 from deployment import COORDINATOR, is_near
@@ -113,3 +115,14 @@ def test_a_newcomer_that_failed_joins_the_next_run_with_a_file_for_that(ring):
     ring.converges()
     ring.start("e")
     ring.converges("abce")
+
+
+def test_a_sender_that_dies_within_a_message_leaves_no_traceback(ring):
+    ring.start_all()
+    with socket.create_connection(("127.0.0.1", ring.ports["a"])) as line:
+        head = f"POST /v1/messages HTTP/1.1\r\nauthorization: Bearer {ring.token}\r\nhost: a\r\n"
+        line.sendall(f"{head}content-length: 99\r\n\r\nhalf".encode())
+        ring.state("a")
+    ring.state("a")
+    ring.stop("a", by=signal.SIGTERM)
+    assert "Traceback" not in ring.log("a")
