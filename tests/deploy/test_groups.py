@@ -80,7 +80,7 @@ def test_one_agents_bad_data_does_not_end_its_group(sites):
     net.start(COORDINATOR)
     start_group(net, "all", "--index", "0-2")
     eventually(lambda: net.http.get(f"{net.url('all')}/v1/network").json()["agents"])
-    assert "Agent b: It has ended" in net.says("all", "'y'")
+    assert "'y'" in net.says("all", "Agent b: It has ended")
     net.run("remove", net.url("all"), "b")
     state = f"{net.url('all')}/agents/a/v1/state"
     eventually(lambda: is_near(net.http.get(state).json()["answer"], net.optimum("ac")))
