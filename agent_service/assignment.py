@@ -5,11 +5,12 @@ from typing import Literal, Self
 from pydantic import Field
 
 from agent_service.limits import MAX_AGENTS, MAX_TIMEOUT_SCALE
-from agent_service.methods import find_method
+from agent_service.methods import choose_method, find_method
 from agent_service.network.faults import Fault
 from agent_service.network.neighbor import Neighbor
 from agent_service.network.tree import NO_TREE, TreeId
-from agent_service.problems.base import Seat
+from agent_service.problems import parse_problem
+from agent_service.problems.base import Problem, Seat
 from agent_service.settings import AgentId, Json, Settings
 
 
@@ -22,6 +23,9 @@ class Stop(Settings):
     )
     seconds: float = Field(60.0, gt=0)
     updates: int | None = Field(None, ge=1)
+    absent: Literal["keep", "drop"] | None = Field(
+        None, description="Whether a silent member's last model stays in the answer."
+    )
     remove_after_s: float | None = Field(None, gt=0)
 
 
@@ -94,8 +98,12 @@ class Assignment(Settings):
     def suits_relay(self) -> bool:
         return not (self.directed or self.varying or self.weighted or self.holders)
 
-    def seat(self) -> Seat:
+    def seat(self, problem: Problem | None = None) -> Seat:
+        """`problem` saves parsing it again."""
         neighbors = tuple(neighbor.id for neighbor in self.neighbors)
-        method = self.method["name"]
-        bounded = "bounds" in find_method(method).handles
-        return Seat(self.id, self.index, self.founders, self.seed, neighbors, method, bounded)
+        choice = choose_method(self.method, problem or parse_problem(self.problem))
+        bounded = "bounds" in find_method(choice.name).handles
+        own = choice.takes_programs and (self.suits_relay or not choice.is_nrc)
+        return Seat(
+            self.id, self.index, self.founders, self.seed, neighbors, choice.name, bounded, own
+        )

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from agent_service.agent import Agent
+from agent_service.agent.messages import Checkpoint
 from agent_service.assignment import Assignment
 from agent_service.errors import MessageError
 from agent_service.methods import choose_method
@@ -16,7 +17,6 @@ from agent_service.problems import parse_problem
 from agent_service.problems.base import Site, Source
 from agent_service.settings import Json
 from agent_service.state import BLANK, brief_state, vectors
-from agent_service.work.records import Checkpoint
 
 _SHORTEST_TURN_S = 1e-3  # What a `slow` fault multiplies, where a real turn is shorter.
 
@@ -77,7 +77,7 @@ class Host:
     def _open(self, assignment: Assignment, table: bytes | None) -> Site:
         is_same = assignment.problem is self.assignment.problem
         problem = self._problem if is_same else parse_problem(assignment.problem)
-        seat = assignment.seat()
+        seat = assignment.seat(problem)
         if table is None:
             return self._source.site(problem, seat)
         return open_rows(problem, self._source, seat, table)
@@ -109,7 +109,7 @@ class Host:
 
     def read_data(self) -> Site:
         """This site's data, for `reload`. It may be called during a turn. Raises InputError."""
-        return self._source.site(self._problem, self.assignment.seat())
+        return self._source.site(self._problem, self.assignment.seat(self._problem))
 
     def reload(self, now: float, site: Site | None = None) -> None:
         """Go on with this site's data as it is now. On an InputError the old data stays."""
@@ -118,9 +118,9 @@ class Host:
 
     def replace_rows(self, table: bytes) -> None:
         """Go on with these rows, until a reload or a crash. On an InputError the old ones stay."""
-        work, call = self.agent.work, self.agent.reporter.call
+        work, conclusion = self.agent.work, self.agent.member.conclusion
         site = self._open(self.assignment, table)
-        if not (call and call.bad_input):  # Else the old rows may be the ones that do not fit.
+        if not (conclusion and conclusion.bad_input):  # Else the old rows may be the misfits.
             check_fit(work.site, site, not self._choice.options.tuned)
         self.agent.replace_site(site)
         self._posted = table
@@ -243,5 +243,5 @@ class Host:
             state |= {"status": "crashed" if crashed else "paused", "message": ""}
         for link in state["neighbors"] if self.is_halted else ():
             link["health"] = "unused" if link["health"] == "unused" else "down"
-        state |= BLANK | ({} if brief or crashed else vectors(self.agent))
+        state |= BLANK | ({} if brief or crashed else vectors(self.agent, state["kept"]))
         return state if self._posted is None else as_posted(state)

@@ -59,12 +59,12 @@ def judge_ac(grid, result, published):
 
 
 def judge_dc(grid, result, _):
-    """Prices need not be unique, so they are judged by the bound that they give on the cost."""
+    """Prices that differ may still be right, and are judged by their bound on the cost."""
     prices = np.array([bus["price"] for bus in result.details["buses"]], float)
     cost, theirs = grid.highs()
-    error, gap = abs(result.fun / cost - 1), abs(grid.highs(prices)[0] / cost - 1)
+    error, difference = abs(result.fun / cost - 1), np.abs(prices - theirs).max()
+    gap = abs(grid.highs(prices)[0] / cost - 1) if difference > 1e-5 else 0.0
     is_right = max(error, gap, result.details["violation"]) < 1e-6
-    difference = np.abs(prices - theirs).max()
     return is_right, f"cost off by {error:.0e}, prices by {difference:.0e} $/MWh, gap {gap:.0e}"
 
 

@@ -16,11 +16,13 @@ import numpy as np
 from chaos_draws import Draw
 from pooled import relative_error
 
+from agent_service.agent.solvers.mixing import Gossiped
+from agent_service.agent.solvers.relayed import Relayed
 from agent_service.host import Host
+from agent_service.methods.nrc import Nrc
 from agent_service.network.members import Roster
 from agent_service.network.neighbor import Neighbor
 from agent_service.problems.base import WHOLE, Source
-from agent_service.work.iteration import Gossiped
 from peeropt.running.simulator import Simulation
 
 TOLERANCE = 1e-8
@@ -32,14 +34,14 @@ def conservation_errors(simulation):
     and shares in flight are from (sum of the signals, number of agents), relatively."""
     epochs = defaultdict(dict)
     for name, host in simulation.hosts.items():
-        if isinstance(iteration := host.agent.work.iteration, Gossiped):
-            epochs[iteration.schedule.tag][name] = host.agent
+        if isinstance(solver := host.agent.work.solver, Gossiped) and host.agent.member.stamps:
+            epochs[solver.schedule.tag][name] = host.agent
     for agents in epochs.values():
         work = next(iter(agents.values())).work
-        lives = sum(agent.reporter.stamps()[1] for agent in agents.values())
-        if lives != work.plan.lives or work.model.blocks:
+        lives = sum(agent.member.stamps.lives for agent in agents.values())
+        if lives != work.plan.stamps.lives or work.model.blocks:
             continue
-        held = {name: agent.work.iteration.schedule for name, agent in agents.items()}
+        held = {name: agent.work.solver.schedule for name, agent in agents.items()}
         parts = [schedule.holding.numbers for schedule in held.values()]
         lanes = {(a, link.id): lane for a, s in held.items() for link, lane in s.lanes.items()}
         for (here, there), lane in lanes.items():
@@ -47,8 +49,8 @@ def conservation_errors(simulation):
                 far = lanes.get((there, here))
                 parts.append(far.answer if far and far.seq == lane.seq else lane.offer)
         total = np.sum([part for part in parts if len(part)], axis=0)
-        signals = [agent.work.iteration.method.own for agent in agents.values()]
-        scale = np.abs(signals).max() + np.abs(work.iteration.method.context.guide.diagonal).max()
+        signals = [agent.work.solver.method.own for agent in agents.values()]
+        scale = np.abs(signals).max() + np.abs(work.solver.method.context.guide.diagonal).max()
         drift = np.abs(total[: len(signals[0])] - np.sum(signals, axis=0)).max()
         yield max(abs(total[-1] - len(held)), drift / scale)
 
@@ -61,10 +63,14 @@ class Trial:
         self.optimum = cache(self.case.optimum)
         self.gone = set(self.draw.leavers)
         self._believed, self._ticks, self._older_optima = {}, 0, []
+        self._counted = {}
         self.simulation = Simulation(self.draw.setup(), self.watch)
 
     def error(self, state, optimum):
-        return relative_error(state["x"], [optimum[name] for name in state["names"]])
+        x = dict(zip(state["names"], state["x"], strict=True))
+        if self.case.is_partial:  # A result has no value for a variable whose holders have gone.
+            x = optimum | {name: x[name] for name in optimum.keys() & x.keys()}
+        return relative_error(list(x.values()), [optimum[name] for name in x])
 
     def watch(self, simulation):
         """After every tick: no agent says `converged` of a wrong answer, and no share is lost."""
@@ -73,11 +79,33 @@ class Trial:
             self.checks["conservation"] += 1
             assert error < 1e-9, f"the trackers are off by {error:.1e} at {simulation.now} s"
         for name, host in simulation.hosts.items():
-            verdict = host.agent.reporter.verdict
+            self.check_counted_once(host)
+            verdict = host.agent.member.verdict
             if verdict and self._believed.get(name) is not verdict and not host.is_halted:
                 self._believed[name] = verdict
                 if (state := host.state(simulation.now))["status"] == "converged":
                     self.check_claim(name, state)
+
+    def check_counted_once(self, host):
+        """In a sum of squares, the intercept's curvature counts the rows. No total has too many."""
+        solver = host.agent.work.solver
+        is_squares = self.case.problem["kind"] == "least_squares" and not self._older_optima
+        if not (is_squares and isinstance(solver, Relayed) and isinstance(solver.method, Nrc)):
+            return
+        if solver.updates and self._counted.get(host.id) != (solver, solver.updates):
+            self._counted[host.id], plan = (solver, solver.updates), solver.plan
+            members = set(Roster(host.assignment.members, plan.changes).members()) - {*plan.absent}
+            rows = sum(len(self.simulation.hosts[one].agent.work.site.rows) for one in members)
+            each = solver.model.cost.hessian(solver.x)[-1, -1] / len(host.agent.work.site.rows)
+            counted = plan.agents * solver.method.trace()[1][-1] / each
+            assert counted < rows + 0.5, f"agent {host.id} counts {counted:.0f} rows of {rows}"
+            self.checks["counted"] += 1
+
+    def check_kept(self):
+        """Agents go down all the time, for longer than the timeout too. That allows a verdict."""
+        self.simulation.advance(self.draw.CHURN_S - 1)
+        assert self.checks["claims"], "there was no verdict under churn"
+        self.checks["kept"] += 1
 
     def check_claim(self, name, state):
         """News of another site's new data takes time, so an answer to the old is no falsehood."""
@@ -87,7 +115,7 @@ class Trial:
         ]
         error = min(self.error(state, optimum) for optimum in optima)
         self.checks["claims"] += 1
-        assert error < self.case.accepted(ACCEPTED), f"agent {name} claims {error:.1e} as converged"
+        assert error < ACCEPTED, f"agent {name} claims {error:.1e} as converged"
 
     def check_progress(self):
         """Some agents are down for long: the rest must reach their own optimum in the meantime."""
@@ -118,8 +146,8 @@ class Trial:
         states = [s for s in states if s["x"] or len(s["neighbors"]) > 1]
         assert all(state["x"] and state["y"] for state in states), "an agent has no iterate"
         optimum = self.optimum(tuple(simulation.hosts))
-        median = np.median([self.error(state, optimum) for state in states])
-        assert median < 1e-6, f"under churn the median agent is off by {median:.1e}"
+        worst = max(self.error(state, optimum) for state in states)
+        assert worst < 1e-6, f"under churn an agent is off by {worst:.1e}"
         self.checks["progress"] += 1
 
     def operate(self):
@@ -181,6 +209,8 @@ class Trial:
         draw, simulation = self.draw, self.simulation
         if draw.outage:
             self.check_progress()
+        elif draw.churns_alone:
+            self.check_kept()
         elif draw.churn_until:
             self.check_churn()
         else:
@@ -197,7 +227,7 @@ class Trial:
         assert tuple(map(str, result.members)) == members, result.members
         optimum, states = self.optimum(members), self.simulation.states()
         for state in ({"x": result.solution, "names": result.names}, *map(states.get, members)):
-            assert self.error(state, optimum) < self.case.accepted(ACCEPTED)
+            assert self.error(state, optimum) < ACCEPTED
         self.checks[result.details["mixing"] or result.details["solved_by"]] += 1
 
 

@@ -2,7 +2,7 @@
 
 import networkx as nx
 import numpy as np
-from chaos_multipliers import CASES
+from chaos_limits import CASES
 from pooled import KINDS, Sites
 
 from agent_service.problems.base import Source
@@ -23,14 +23,15 @@ _METHODS = [
     {"name": "nrc", "schedule": "rounds"},
 ]
 _QUICK = ({"name": "auto"}, {"name": "nrc"}, {"name": "next"}, {"name": "newton"})
-_RELAYED_STAGES = ("multipliers", "nrc")  # It needs the relay, and so a fixed two-way graph.
-_MULTIPLIERS_EVERY = 7  # One seed in so many has private limits, kinks or a shared resource.
+_LIMITS_EVERY = 7  # One seed in so many has own variables, limits, kinks or a shared resource.
+_KEEP_EVERY = 3  # One in so many keeps absent members, under churn.
 
 
 class Regression:
     """A table for each site. Optima are by name, for the members given as a tuple of ids."""
 
     operations = ("reload", "join")
+    is_partial = False
 
     def __init__(self, draw, folder):
         rng, keys = draw.rng, {"l2": draw.pick([0.0, 0.1, 5.0])}
@@ -52,9 +53,6 @@ class Regression:
         self._size += 1
         return self._sites.paths[self._size - 1]
 
-    def accepted(self, error):
-        return error
-
 
 class Quadratics:
     """Sums of squares, under two linear constraints or with localized blocks. The optimum solves
@@ -63,7 +61,8 @@ class Quadratics:
     operations = ()
 
     def __init__(self, draw, graph, localized):
-        rng, self._localized = draw.rng, localized
+        rng, self.is_partial = draw.rng, localized
+        unit = 10.0 ** rng.uniform(-6, 6) if localized else 1.0
         links = [tuple(link) for link in graph.to_undirected().edges]
         size = len(links) if localized else int(rng.integers(2, 5))
         self._terms, self._size = {}, size
@@ -72,7 +71,7 @@ class Quadratics:
                 [k for k, link in enumerate(links) if agent in link] if localized else range(size)
             )
             rows = np.vstack((rng.normal(size=(2, len(held))) / 2, np.eye(len(held))))
-            self._terms[agent] = list(held), rows, 1 + rng.normal(size=len(rows))
+            self._terms[agent] = list(held), rows / unit, 1 + rng.normal(size=len(rows))
         self.sources = {
             agent: Source(cost=_squares(*terms)) for agent, terms in self._terms.items()
         }
@@ -101,11 +100,6 @@ class Quadratics:
                 return {f"x[{k}]": value for k, value in enumerate(x)}
         raise AssertionError("no set of active constraints meets the optimality conditions")
 
-    def accepted(self, error):
-        """With localized blocks the tolerance bounds residuals, and one agent's few variables may
-        all be near zero."""
-        return 1e3 * error if self._localized else error
-
 
 def _squares(held, rows, targets):
     return Cost(
@@ -117,34 +111,37 @@ def _squares(held, rows, targets):
 
 
 class Draw:
-    """`outage` and `churn_until` are set where progress can be required during the faults."""
+    """`outage`, `churn_until` and `churns_alone` are set where the faults must allow progress."""
 
-    OUTAGE_S = 14.0
+    OUTAGE_S, CHURN_S = 14.0, 120.0
+    churns_alone = False
     _TURN_S = 2.0  # That each agent is down for, under churn.
 
     def __init__(self, seed, folder, tolerance):
         rng = self.rng = np.random.default_rng(seed)
         self.seed, self.method = seed, self.pick(_METHODS)
         family = self.pick(["regression"] * 10 + ["constrained", "localized"])
-        if seed % _MULTIPLIERS_EVERY == _MULTIPLIERS_EVERY - 1:
-            family, self.method = "multipliers", {"name": self.pick(["auto", "newton", "nrc"])}
+        if seed % _LIMITS_EVERY == _LIMITS_EVERY - 1:
+            family, self.method = "limits", {"name": self.pick(["auto", "newton", "nrc"])}
         elif family != "regression":
             names = ["next"] if family == "localized" else ["auto", "next", "newton"]
             self.method = {"name": self.pick(names)}
         large = self.method in _QUICK and family == "regression" and rng.random() < 0.15
-        plain = large or family == "localized" or (family, self.method["name"]) == _RELAYED_STAGES
+        plain = large or family == "localized"
         self.agents = int(rng.integers(10, 41) if large else rng.integers(2, 10))
+        self.keeps = seed % _KEEP_EVERY == 0
+        absent = "keep" if self.keeps else "drop"
         self.settings = {
             "seed": seed,
             "network": self._network(plain=plain),
             "method": self.method,
-            "stop": {"tolerance": tolerance, "seconds": 3000},
+            "stop": {"tolerance": tolerance, "seconds": 3000, "absent": absent},
         }
         network = prepare(Scenario(self.settings | {"problem": {"kind": "logistic"}})).network
         self.graph = nx.DiGraph([arc for arcs in network.phases for arc in arcs])
         if family == "regression":
             self.case = Regression(self, folder)
-        elif family == "multipliers":
+        elif family == "limits":
             self.case = self.pick(CASES)(self, folder)
         else:
             self.case = Quadratics(self, self.graph, family == "localized")
@@ -186,6 +183,14 @@ class Draw:
     def _faults(self):
         rng, chance = self.rng, self.rng.random()
         loss = [{"kind": "loss", "probability": rng.uniform(0, 0.4)}] * (rng.random() < 0.3)
+        if self.keeps:
+            churn = {"kind": "churn", "share": rng.uniform(0.02, 0.15), "duration_s": self.CHURN_S}
+            churn |= {"down_s": self.pick([1.0, 5.0, 10.0]), "start_s": self.pick([0.0, 0.0, 1.0])}
+            if chance < 0.5:
+                self.churns_alone = self._relays and self.agents > 3
+                return [churn]
+            churn["duration_s"] = rng.uniform(1, 20)
+            return [churn, *(self._fault() for _ in range(rng.integers(4))), *self._upheavals()]
         if chance < 0.15 and self.agents > 4 and not self._is_wired:
             start = self.pick([0.0, rng.uniform(0, 0.05), 1.0])
             self.outage = start, list(map(str, self.some(2)))

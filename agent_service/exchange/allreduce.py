@@ -1,6 +1,6 @@
 """The two halves of an all-reduce: a record that goes down the tree, and records merged up it.
 
-Each is tagged with its tree, so that nobody is counted twice. What a child last said stands until
+Each is tagged with its tree, so that none of another is taken. What a child last said stands until
 it says something else or leaves the tree, and a restarted agent is simply told everything again.
 """
 
@@ -29,18 +29,27 @@ def _heard(tree: Tree, link: Link | None, kind: int) -> Any:
 
 
 def tell(
-    tree: Tree, links: list[Link], kind: int, record: Any, dress: Callable[[Any], Any] | None = None
+    tag: int,
+    links: list[Link],
+    kind: int,
+    record: Any,
+    extend: Callable[[Any], Any] | None = None,
+    lazily_at: float | None = None,
 ) -> None:
-    """Post `record`, or what `dress` makes of it, on each link that does not have it."""
+    """Post `record`, or what `extend` makes of it, on each link that does not have it. Given the
+    time as `lazily_at`, it goes with the heartbeats."""
     payload = None
     for link in links:
         told = link.told.get(kind)
-        if told is None or told.record is not record or told.tag != tree.tag:
+        if told is None or told.record is not record or told.tag != tag:
             if payload is None:
-                note, numbers = dump(dress(record) if dress else record)
-                payload = Payload(kind, tree.tag, numbers=numbers, note=note)
-            link.told[kind] = Note(tree.tag, record)
-            link.post(payload)
+                note, numbers = dump(extend(record) if extend else record)
+                payload = Payload(kind, tag, numbers=numbers, note=note)
+            link.told[kind] = Note(tag, record)
+            if lazily_at is None:
+                link.post(payload)
+            else:
+                link.post_lazily(payload, lazily_at)
 
 
 def from_parent(tree: Tree, kind: int) -> Any:
@@ -49,7 +58,7 @@ def from_parent(tree: Tree, kind: int) -> Any:
 
 
 class Reduction(Generic[_Record]):
-    """Merges this agent's record with its children's, and passes the result up."""
+    """Merges this agent's record with its children's."""
 
     def __init__(self, kind: int, merge: Callable[[_Record, _Record], _Record]) -> None:
         self._kind, self._merge = kind, merge
@@ -72,6 +81,4 @@ class Reduction(Generic[_Record]):
             return None
         if list(map(id, parts)) != list(map(id, self._parts)):
             self._parts, self._merged = parts, reduce(self._merge, parts)
-        if tree.up.parent:
-            tell(tree, [tree.up.parent], self._kind, self._merged)
         return self._merged

@@ -18,19 +18,11 @@ from typing import NamedTuple
 
 from agent_service.exchange.schedule import Schedule
 from agent_service.exchange.sums import CHANGED, LAST, LATE, WAVE, Lane, Sums
+from agent_service.exchange.waiting import Patience
 from agent_service.network import wire
-from agent_service.network.link import Link, Port
+from agent_service.network.link import Link
 from agent_service.network.wire import Payload
 from agent_service.numerics.arrays import Vector
-
-# The wait for children, in round trips for each level of the tree below. One is what sums take.
-# So the parent of a late agent gives up first, and the rest of the tree stays in step.
-_WAIT_PER_LEVEL = 1.5
-_SHORTEST_WAIT_S = 0.02  # Less is within the jitter of a busy machine.
-# A part of the tree gains less by itself than the rest does without it, so it waits longer. Deeper
-# agents wait longer still, so that the part stays in one piece.
-_PARENT_WAIT_S, _PER_DEPTH_S = 0.2, 0.05
-_LOSSY_WAITS = 8  # Under loss, it costs less to wait for the repeats than to go on without.
 
 
 class Total(NamedTuple):
@@ -51,13 +43,12 @@ class Relay(Schedule):
     """It updates only on a total of exactly the agents that `expect` names. So a sum that lacks a
     part, as after a restart or an election, never displaces a fuller one."""
 
-    def __init__(self, port: Port, sums: Sums, update: Update, interval_s: float) -> None:
-        super().__init__(0, interval_s)
-        self._port, self.sums, self._update = port, sums, update
+    def __init__(self, patience: Patience, sums: Sums, update: Update) -> None:
+        super().__init__(0, patience.interval_s)
+        self._patience, self.sums, self._update = patience, sums, update
         self._parent: Lane | None = None
         self._children: list[Lane] = []
-        self._expected, self._height, self._depth = (sums.count, sums.digest), 0, 0
-        self._trip_s = 0.0
+        self._expected = sums.count, sums.digest
         self.wave = 1.0
         self.is_resting = False
         self._began_at = -math.inf  # This wave, here.
@@ -66,18 +57,15 @@ class Relay(Schedule):
         self._is_woken = False  # And not by an update, so that the children need to hear too.
         self._is_steady = True  # Since the last wave: no change of data, or of who is late.
 
-    def expect(self, count: int, digest: int, height: int) -> None:
-        """Say which agents a full total has, and how deep the tree is."""
-        self._height = height
+    def expect(self, count: int, digest: int) -> None:
+        """Say which agents a full total has."""
         if (count, digest) != self._expected:
             self._expected = count, digest
             self._reconsider()
 
-    def relink(
-        self, tag: int, depth: int, parent: Link | None, children: list[Link], now: float
-    ) -> None:
+    def relink(self, tag: int, parent: Link | None, children: list[Link], now: float) -> None:
         """Take this agent's place in the tree. With a new `tag`, all sums are built afresh."""
-        links, self._depth = [parent, *children] if parent else children, depth
+        links = [parent, *children] if parent else children
         if tag != self.tag or links != list(self.sums.lanes):
             self.sums.relink(links, afresh=tag != self.tag)
             lanes, self.tag = self.sums.lanes, tag
@@ -103,6 +91,11 @@ class Relay(Schedule):
         self.sums.set_own(own, number)
         self._is_steady = False
         self.wake()
+
+    def stand_for(self, count: int, digest: int) -> None:
+        """Say whose vectors this agent's own is the sum of."""
+        self.sums.stand_for(count, digest)
+        self._reconsider()
 
     def wake(self) -> None:
         """Go on with the waves, even if they have come to rest."""
@@ -137,29 +130,27 @@ class Relay(Schedule):
             self._close_subtree()
             parent.link.post(*self.sums.payloads_for([parent], self.tag, self.wave))
             self._sent_up_at, self._has_news = now, False
-            self._wake_at(now if parent.is_late else now + self._wait_for_parent(now))
+            self._wake_at(now if parent.is_late else self._patience.for_parent(now, now))
 
     def _wake_at(self, time: float) -> None:
         self.due = min(self.due, time)
 
     def _children_have_come(self, now: float) -> bool:
-        return self._have_come(self._children, self._began_at, self._wait_for_children, now)
+        return self._have_come(self._children, self._began_at, self._patience.for_children, now)
 
     def _parent_has_come(self, parent: Lane, now: float) -> bool:
         since = self._sent_up_at
-        return since is not None and self._have_come([parent], since, self._wait_for_parent, now)
+        end = self._patience.for_parent
+        return since is not None and self._have_come([parent], since, end, now)
 
     def _have_come(
-        self, lanes: list[Lane], since: float, wait_s: Callable[[float], float], now: float
+        self, lanes: list[Lane], since: float, end_of: Callable[[float, float], float], now: float
     ) -> bool:
         """Whether the wait for these neighbors' sums is over. Any still missing are then late."""
         awaited = [lane for lane in lanes if lane.wave < self.wave and not lane.is_late]
         if not awaited:
             return True
-        if now >= (end := since + wait_s(now)):
-            self._time_links(now)  # They may have become slower since the wave began.
-            end = since + wait_s(now)
-        if now < end:
+        if now < (end := end_of(since, now)):
             self._wake_at(end)
             return False
         for lane in awaited:
@@ -167,22 +158,8 @@ class Relay(Schedule):
             self.sums.rows[lane.row, LATE:WAVE] = 1, 0
         return True
 
-    def _wait_for_children(self, now: float) -> float:
-        return self._wait_s(self._height - self._depth, now)
-
-    def _wait_for_parent(self, now: float) -> float:
-        return self._wait_s(2 * self._height, now) + _PARENT_WAIT_S + _PER_DEPTH_S * self._depth
-
-    def _time_links(self, now: float) -> None:
-        # The quickest link sets the waits, since the slowest may be the very one not to wait for.
-        self._trip_s = min([link.exchange_s(now) for link in self.sums.lanes], default=0.0)
-
-    def _wait_s(self, levels: int, now: float) -> float:
-        wait = _SHORTEST_WAIT_S + _WAIT_PER_LEVEL * max(levels, 1) * self._trip_s
-        return wait * (_LOSSY_WAITS if now < self._port.lossy_until else 1) + self._interval_s
-
     def wait_s(self, now: float) -> float:
-        return self._wait_for_parent(now) + self._height * self._port.transfer_s
+        return self._patience.longest(now)
 
     def _close_subtree(self) -> None:
         """This agent's part in the wave is now fixed, as the rest of the tree will see it."""
@@ -220,7 +197,7 @@ class Relay(Schedule):
     def _begin_wave(self, rests: bool, now: float) -> None:
         self.wave, self._began_at, self._sent_up_at = self.wave + 1, now, None
         self.is_resting, self._is_woken = rests, False
-        self._time_links(now)
+        self._patience.time_links(self.sums.lanes, now)
         for lane in self.sums.lanes.values():
             lane.is_fresh = False
             if rests and lane is not self._parent:

@@ -1,4 +1,4 @@
-"""What the three ways of mixing share. Each moves vectors, and knows nothing of their meaning."""
+"""What the exchanges share. Each moves vectors, and knows nothing of their meaning."""
 
 import math
 from abc import ABC, abstractmethod

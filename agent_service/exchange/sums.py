@@ -101,7 +101,8 @@ class Sums:
     """
 
     def __init__(self, layout: Layout, me: int) -> None:
-        self._y_size, self._size, self._me = layout.y_size, layout.size, me
+        self._y_size, self._size = layout.y_size, layout.size
+        self._own = 1, me  # How many agents the first row stands for, and which.
         self.rows = np.zeros((1, layout.size + _EXTRAS))
         self.lanes: dict[Link, Lane] = {}
         self.count, self.digest = 1, me  # The agents in the total, and their fingerprints' sum.
@@ -116,8 +117,13 @@ class Sums:
         for row, lane in enumerate(self.lanes.values(), 1):
             rows[row], lane.row = self.rows[lane.row] if lane.count else 0.0, row
         self.rows, self._own_z_changed = rows, self._z_change()
-        self.count = 1 + sum(lane.count for lane in self.lanes.values())
-        self.digest = self._me + sum(lane.digest for lane in self.lanes.values())
+        self.stand_for(*self._own)
+
+    def stand_for(self, count: int, digest: int) -> None:
+        """Say whose vectors this agent's own is the sum of."""
+        self._own = count, digest
+        self.count = count + sum(lane.count for lane in self.lanes.values())
+        self.digest = digest + sum(lane.digest for lane in self.lanes.values())
 
     def _z_change(self) -> int:
         self._z_changes += 1

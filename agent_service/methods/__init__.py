@@ -87,6 +87,15 @@ class Choice:
         """Whether NRC was asked for by name. It then relays even where `auto` would not."""
         return self.name == "nrc"
 
+    @property
+    def takes_programs(self) -> bool:
+        """Whether agents may keep their own variables and limits, in interior-point models."""
+        options = self.options
+        is_relayed = self.is_nrc and not options.tuned and self.schedule == "async"
+        return options.coordinated or (
+            (options.hands_over or is_relayed) and self.mixing != "gossip"
+        )
+
     def exchange(self, suits_relay: bool) -> Literal["relay", "gossip", "rounds"]:
         """How the agents mix. Whoever gives a step asks for the paper's own recurrence."""
         if self.schedule == "rounds":
@@ -103,6 +112,8 @@ class Choice:
                 "Use 'auto'."
             )
         needed = features | problem.features_used() | (set() if problem.convex else {"nonconvex"})
+        if self.takes_programs and problem.makes_programs():
+            needed -= {"nonsmooth", "bounds", "constraints"}
         if unmet := sorted(needed - self.method.handles):
             what = " or ".join(_IN_WORDS[feature] for feature in unmet)
             other = "'auto'" if kinds else "'auto' or 'next'"

@@ -21,6 +21,7 @@ HEARTBEAT_S = 1.0
 # messages. For a while after any loss there is no such wait, so that repeats can come sooner.
 _ACK_DELAY_S = 0.05
 _LOSSY_S = 5.0
+_WARY_S = 60.0  # For so long after any trouble, a silent link is probed often.
 # Loss is not congestion here, so the wait before a repeat grows late, and gently.
 _PROMPT_TRIES, _RETRY_GROWTH, _SLOWEST_RETRY_S = 8, 1.25, 0.25
 _BEHIND_TRIES = 3  # After more than these, the status says that this agent waits for the neighbor.
@@ -28,6 +29,10 @@ _BEHIND_TRIES = 3  # After more than these, the status says that this agent wait
 # other such is sent behind it, until a later packet has overtaken it.
 _BULKY_BYTES = 2048
 _BULK_PROBES = 4  # For each doubling of the time that it has been under way.
+
+_LAZY_BEATS = (
+    2.5  # How long a lazy message waits for a heartbeat, and then for its acknowledgement.
+)
 
 _BEAT, _PROBE = Payload(wire.BEAT), Payload(wire.PROBE)
 
@@ -48,6 +53,8 @@ class Port:
     repeats: int = 0
     packets: int = 0  # On all links, so that one that is dropped and added again numbers on.
     lossy_until: float = -math.inf
+    troubled_at: float = -math.inf  # When a message was last lost, or a turn came late.
+    pulse: float = -1.0  # See `tree`.
     transfer_s: float = 0.0  # How long the largest message may take, in which a link is silent.
 
 
@@ -59,11 +66,16 @@ class _Flight:
     bulky: bool
     packets: list[int]  # That have carried it.
     due: float = -math.inf
+    lazy: bool = False
 
 
 def slot_of(payload: Payload) -> int:
     """Payloads with one slot replace each other. Two rounds can be under way, so they have two."""
     return payload.kind + (payload.count % 2 if payload.kind == wire.ROUND else 0)
+
+
+def _is_bulky(payload: Payload) -> bool:
+    return 8 * len(payload.numbers) + len(payload.note) > _BULKY_BYTES
 
 
 class Link:
@@ -82,6 +94,7 @@ class Link:
         self.outdated = False  # The neighbor speaks an earlier version.
         self.due = now
         self.incarnation = 0
+        self.pulse = -1.0  # The neighbor's.
         self.heard: dict[int, Any] = {}
         self.told: dict[int, Any] = {}
         self.messages_sent = self.bytes_sent = 0
@@ -101,6 +114,7 @@ class Link:
     def _begin_afresh(self) -> None:
         for flight in self._flights.values():
             flight.packets, flight.due = [], -math.inf
+        self.pulse = -1.0
         self._bulk = 0  # The bulky packet that may still be on its way.
         self._bulk_due = math.inf  # When to probe for it.
         self._receipts = Receipts()
@@ -117,7 +131,9 @@ class Link:
 
     def hear(self, envelope: Envelope, slot: int, now: float) -> bool:
         """Take a current message's envelope. True if the neighbor has started again."""
-        hearing, urgent, incarnation, addressee, packet, ack, ack_bits, stamp, echo = envelope
+        hearing, urgent, incarnation, addressee, packet, ack, bits, stamp, echo, pulse, lazy = (
+            envelope
+        )
         restarted = 0 < self.incarnation < incarnation
         if restarted:
             self.told.clear()
@@ -127,21 +143,23 @@ class Link:
         if self.liveness.hear(hearing, now, self._port.transfer_s):
             for flight in self._flights.values():
                 flight.due = now
+        if packet > self._receipts.highest:
+            self.pulse = pulse
         if self._receipts.take(packet, slot, stamp - now):
-            self._port.lossy_until = now + _LOSSY_S
-        if slot != wire.BEAT and (urgent or self._ack_due == math.inf):
+            self._port.lossy_until, self._port.troubled_at = now + _LOSSY_S, now
+        if slot != wire.BEAT and not lazy and (urgent or self._ack_due == math.inf):
             self._ack_due = now if urgent else now + _ACK_DELAY_S
         if addressee:
             if 0 <= echo <= now:
                 self.round_trip.take(now - echo)
-            self._settle(ack, ack_bits, now)
+            self._settle(ack, bits, now)
         self._port.touched[self] = None
         return restarted
 
     def _settle(self, ack: int, bits: int, now: float) -> None:
         """Drop the flights that have arrived."""
         if bits & 0b111 != 0b111 and ack > 2:  # One of our last three packets is missing.
-            self._port.lossy_until = now + _LOSSY_S
+            self._port.lossy_until, self._port.troubled_at = now + _LOSSY_S, now
         if 0 < self._bulk <= ack:
             self._bulk, self._bulk_due, self._bulk_s = 0, math.inf, now - self._bulk_at
         for slot, flight in tuple(self._flights.items()):
@@ -166,8 +184,16 @@ class Link:
 
     def post(self, payload: Payload) -> None:
         """Replace what the neighbor is to have in this slot. The next `poll` sends it."""
-        bulky = 8 * len(payload.numbers) + len(payload.note) > _BULKY_BYTES
-        self._flights[slot_of(payload)] = _Flight(payload, bulky, [])
+        self._flights[slot_of(payload)] = _Flight(payload, _is_bulky(payload), [])
+        self._port.touched[self] = None
+
+    def post_lazily(self, payload: Payload, now: float) -> None:
+        """The same, but in place of the next heartbeat, so that it costs no message."""
+        earlier = self._flights.get(payload.kind)
+        if earlier and not earlier.lazy:
+            return self.post(payload)
+        due = earlier.due if earlier and not earlier.packets else now + _LAZY_BEATS * self._beat_s
+        self._flights[payload.kind] = _Flight(payload, False, [], due, True)
         self._port.touched[self] = None
 
     def is_delivered(self, slot: int) -> bool:
@@ -195,6 +221,8 @@ class Link:
         # A departed neighbor is told once, and again only while it shows life.
         repeats = up or not self.dormant or self._ack_due < math.inf
         for flight in self._flights.values():
+            if flight.lazy and not up:
+                continue
             if not ((flight.bulky and self._bulk) or (flight.packets and not repeats)):
                 if now >= flight.due:
                     self._fly(flight, now)
@@ -213,17 +241,31 @@ class Link:
         """Send a probe or a heartbeat if one is due, and return when to look again."""
         probe_due, beat_due = self._bulk_due if repeats else math.inf, math.inf
         if not self.dormant:
-            probe_due = min(probe_due, self.liveness.probe_due())
+            probe_due = min(
+                probe_due, self.liveness.probe_due(now < self._port.troubled_at + _WARY_S)
+            )
             beat_due = self._sent_at + self._beat_s
         if now >= probe_due:
             self._probe(now)
         elif now >= beat_due:
-            self._send(_BEAT, False, now)
+            self._beat(now)
         else:
             return min(probe_due, beat_due, self.liveness.down_at if self.up else math.inf)
         return self._do_chores(repeats, now)
 
+    def _beat(self, now: float) -> None:
+        for flight in self._flights.values():
+            if flight.lazy and not flight.packets and self.up:
+                return self._fly(flight, now)
+        self._send(_BEAT, False, now)
+
     def _fly(self, flight: _Flight, now: float) -> None:
+        if flight.lazy and not flight.packets:  # A repeat is not lazy.
+            self._send(flight.payload, False, now, lazy=True)
+            flight.packets, flight.due = [self._packet], now + _LAZY_BEATS * self._beat_s
+            return
+        if flight.lazy:
+            flight.lazy, flight.bulky = False, _is_bulky(flight.payload)
         urgent = flight.bulky or bool(flight.packets) or now < self._port.lossy_until
         self._port.repeats += bool(flight.packets)
         self._send(flight.payload, urgent, now)
@@ -247,7 +289,7 @@ class Link:
                 self.round_trip.reply_s / 2, (now - self._bulk_at) / _BULK_PROBES
             )
 
-    def _send(self, payload: Payload, urgent: bool, now: float) -> None:
+    def _send(self, payload: Payload, urgent: bool, now: float, lazy: bool = False) -> None:
         port = self._port
         port.packets += 1
         self._packet += 1
@@ -256,7 +298,7 @@ class Link:
         echo = now + had.clock_gap if had.highest else -1.0
         envelope = (
             hearing, urgent, port.incarnation, self.incarnation, self._packet,
-            had.highest, had.bits, now, echo,
+            had.highest, had.bits, now, echo, port.pulse, lazy,
         )  # fmt: skip
         data = wire.encode(self._route, envelope, payload)
         port.outbox.append((self.id, data))

@@ -5,7 +5,8 @@ import math
 TIMEOUT_S = 3.5  # Of silence, before a link is down: a heartbeat's gap, and time for a restart.
 _LONGEST_TIMEOUT_S = 600.0
 _SUSPICION_S = 1.25  # Of silence, before probing begins.
-_PROBE_S = 0.05  # Often enough for some to get through heavy loss within the timeout.
+# Under loss, often enough for some to get through within the timeout. Else a few suffice.
+_LOSSY_PROBE_S, _PROBE_S = 0.05, 0.45
 DOWN_PROBE_S = 0.5
 
 
@@ -61,8 +62,8 @@ class Liveness:
         """Whether we have lately heard the neighbor, as each message tells it."""
         return now - self.heard_at < self._timeout + transfer_s
 
-    def probe_due(self) -> float:
-        pause = _PROBE_S if self.up else DOWN_PROBE_S
+    def probe_due(self, is_lossy: bool) -> float:
+        pause = DOWN_PROBE_S if not self.up else _LOSSY_PROBE_S if is_lossy else _PROBE_S
         return max(self.suspect_at, self.probed_at + self._scale * pause)
 
     def expire(self, now: float) -> bool:

@@ -53,6 +53,7 @@ class Neighborhood:
     def excuse(self, late_s: float, now: float) -> None:
         """This agent has not been listening for so long, and that silence was not its neighbors'.
         So on an overloaded machine the timeouts stretch, and links do not flap."""
+        self._port.troubled_at = now
         for link in self.links.values():
             if link.up:
                 link.liveness.postpone(late_s, now, self._port.transfer_s)

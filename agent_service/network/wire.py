@@ -18,12 +18,15 @@ from agent_service.errors import MessageError
 from agent_service.limits import MAX_BODY_BYTES
 from agent_service.numerics.arrays import NOTHING, Vector, all_finite
 
-VERSION = 2
+VERSION = 3
 
 KINDS = (
-    "beat", "probe", "hello", "place", "census", "plan", "call", "report", "sums", "share", "round",
+    "beat", "probe", "hello", "place",  # Of a link, and of the tree.
+    "census", "plan", "call", "report", "notice", "deposit", "refund",  # See `agent.messages`.
+    "sums", "share", "holdings", "holders", "front", "values", "round",  # Of the exchanges.
 )  # fmt: skip
-BEAT, PROBE, HELLO, PLACE, CENSUS, PLAN, CALL, REPORT, SUMS, SHARE, ROUND = range(len(KINDS))
+BEAT, PROBE, HELLO, PLACE, CENSUS, PLAN, CALL, REPORT, NOTICE, DEPOSIT, REFUND = range(11)
+SUMS, SHARE, HOLDINGS, HOLDERS, FRONT, VALUES, ROUND = range(11, len(KINDS))
 
 Route = tuple[str, str, str]  # run, sender, recipient
 
@@ -54,10 +57,12 @@ class Envelope(NamedTuple):
     ack_bits: int  # Bit k is set if it has had packet `ack - k`.
     stamp: float  # The sender's clock.
     echo: float  # The stamp of packet `ack`, plus the time since it came; -1 for none.
+    pulse: float = -1.0  # The root's clock, as it has last come down the tree to the sender.
+    lazy: bool = False  # The acknowledgement can wait for the next heartbeat.
 
 
 class Message(NamedTuple):
-    """Of a message in version 1 only the route and the incarnation are read."""
+    """Of a message in an earlier version only the route and the incarnation are read."""
 
     route: Route
     envelope: Envelope
@@ -66,9 +71,10 @@ class Message(NamedTuple):
 
 
 # The version and the lengths of route and note; the envelope; the payload up to `z_size`.
-_HEADER = struct.Struct("<BHI" + "??QQQQIdd" + "BQQQII")
-_ENVELOPE, _PAYLOAD = slice(3, 12), slice(12, None)
-_HEADER_1 = struct.Struct("<BHIB?QQIIQdd")
+_HEADER = struct.Struct("<BHI" + "??QQQQIddd?" + "BQQQII")
+_ENVELOPE, _PAYLOAD = slice(3, 14), slice(14, None)
+# Of each earlier version's header: the route's length and the incarnation.
+_EARLIER = {1: struct.Struct("<BH6xQ40x"), 2: struct.Struct("<BH6xQ77x")}
 _FLOAT = np.dtype("<f8")
 _CRC_OF_SOUND_MESSAGE = 0x2144DF1C  # What CRC-32 gives for any bytes followed by their own CRC.
 _LONGEST_ROUTE = 4096
@@ -102,12 +108,10 @@ def encode(route: Route, envelope: tuple, payload: Payload) -> bytes:
     return _sealed(b"".join((header, packed, note, numbers.astype(_FLOAT, copy=False).tobytes())))
 
 
-def encode_version_1(route: Route, incarnation: int) -> bytes:
-    """A beat of the first release, which is all that any of its messages now amounts to."""
+def encode_earlier(version: int, route: Route, incarnation: int) -> bytes:
+    """A beat of an earlier version, which is all that any of its messages now amounts to."""
     packed = _pack_route(route)
-    return _sealed(
-        _HEADER_1.pack(1, len(packed), 0, BEAT, 0, incarnation, 0, 0, 0, 0, 0, -1) + packed
-    )
+    return _sealed(_EARLIER[version].pack(version, len(packed), incarnation) + packed)
 
 
 def _sealed(body: bytes) -> bytes:
@@ -116,17 +120,12 @@ def _sealed(body: bytes) -> bytes:
 
 def decode(data: bytes) -> Message:
     """Raises MessageError, and nothing else, on any bytes that are not a sound message."""
-    if not _HEADER_1.size + 4 <= len(data) <= MAX_BODY_BYTES:
+    if not _EARLIER[1].size + 4 <= len(data) <= MAX_BODY_BYTES:
         raise MessageError(f"a message cannot be {len(data)} bytes long")
     if crc32(data) != _CRC_OF_SOUND_MESSAGE:
         raise MessageError("the checksum does not match")
-    if data[0] == 1:
-        _, route_size, _, _, _, incarnation, *_ = _HEADER_1.unpack_from(data)
-        route = data[_HEADER_1.size :][: min(route_size, _LONGEST_ROUTE)]
-        bare = Envelope(False, False, incarnation, 0, 0, 0, 0, 0.0, -1.0)
-        return Message(_unpack_route(route), bare, Payload(BEAT), 1)
     if data[0] != VERSION:
-        raise MessageError(f"this agent speaks version {VERSION}, not {data[0]}")
+        return _decode_earlier(data)
     if len(data) < _HEADER.size + 4:
         raise MessageError("the header is cut short")
     fields = _HEADER.unpack_from(data)
@@ -134,15 +133,26 @@ def decode(data: bytes) -> Message:
     note_at = _HEADER.size + route_size
     numbers_at = note_at + note_size
     size, spare = divmod(len(data) - 4 - numbers_at, 8)
-    _, _, incarnation, addressee, packet, _, _, stamp, echo = envelope = fields[_ENVELOPE]
+    _, _, incarnation, addressee, packet, _, _, stamp, echo, pulse, _ = envelope = fields[_ENVELOPE]
     kind, _, count, _, y_size, z_size = payload = fields[_PAYLOAD]
     if size < y_size + z_size or spare or route_size > _LONGEST_ROUTE:
         raise MessageError("the lengths in the header do not add up")
     if kind >= len(KINDS) or not incarnation or incarnation | addressee | packet | count >= _MOST:
         raise MessageError("the kind, an incarnation or a count is out of range")
     numbers = np.frombuffer(data, _FLOAT, size, numbers_at).astype(float) if size else NOTHING
-    if not (abs(stamp) + abs(echo) < 1e18 and (not size or all_finite(numbers))):
+    if not (abs(stamp) + abs(echo) + abs(pulse) < 1e18 and (not size or all_finite(numbers))):
         raise MessageError("a number is not finite")
     route_of = _unpack_route(data[_HEADER.size : note_at])
     whole = _new(Payload, (*payload, numbers, data[note_at:numbers_at]))
     return _new(Message, (route_of, _new(Envelope, envelope), whole, VERSION))
+
+
+def _decode_earlier(data: bytes) -> Message:
+    if (header := _EARLIER.get(data[0])) is None:
+        raise MessageError(f"this agent speaks version {VERSION}, not {data[0]}")
+    if len(data) < header.size + 4:
+        raise MessageError("the header is cut short")
+    version, route_size, incarnation = header.unpack_from(data)
+    route = data[header.size :][: min(route_size, _LONGEST_ROUTE)]
+    bare = Envelope(False, False, incarnation, 0, 0, 0, 0, 0.0, -1.0)
+    return Message(_unpack_route(route), bare, Payload(BEAT), version)

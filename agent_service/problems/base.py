@@ -79,6 +79,10 @@ class Model:
     warnings: list[str] = field(default_factory=list)
     # Whether `inference` needs the network's Hessian, which is then sent to every agent.
     infers: bool = False
+    if_stalled: str = ""  # The likely cause, if the run ends for want of progress.
+    is_whole: bool = True  # Every agent holds every variable, so one x is the answer for all.
+    # Whether an agent's limits act on variables that others hold. Absent members are then kept.
+    binds_others: bool = False
 
     def to_user(self, x: Vector) -> Vector:
         """The point in the data's own units. The map is affine."""
@@ -93,6 +97,24 @@ class Model:
         Every agent's state shows its own. `hessian` is empty unless the model `infers`.
         """
         return {}
+
+    def violation(self, x: Vector) -> float:
+        return self.region.violation(x)
+
+    def own_inference(self, x: Vector) -> Json:
+        """What `inference_for` needs of this agent while it is away. Totals, never rows."""
+        return {}
+
+    def inference_for(
+        self, own: Json, x: Vector, values: tuple[float, float], hessian: Matrix
+    ) -> Json:
+        """`inference` on behalf of an absent agent, given its `own_inference`. `values` are the
+        network's smooth cost at x, and that agent's."""
+        return {}
+
+    def as_program(self) -> Model | None:
+        """For localized blocks: the same part as a `Program`, which can audit an answer."""
+        return None
 
     def view(self, x: Vector) -> Json:
         """What this agent's state shows beside x, such as its position. Never a data row."""
@@ -110,6 +132,7 @@ class Seat:
     neighbors: tuple[str, ...] = ()
     method: str = "auto"
     handles_bounds: bool = True  # Whether that method does.
+    takes_programs: bool = False  # Whether it lets each agent hold only its own variables.
 
 
 @dataclass(frozen=True)
@@ -215,6 +238,11 @@ class Problem(Settings):
     def features_used(self) -> set[str]:
         """What a method must cope with: any of "nonsmooth", "bounds" and "constraints"."""
         return set()
+
+    def makes_programs(self) -> bool:
+        """Whether its bounds and constraints go into each agent's `Program`, where the method
+        `takes_programs`."""
+        return False
 
     def subnetworks(
         self, neighbors: Mapping[str, Sequence[str]], method: str, tuned: bool

@@ -13,7 +13,6 @@ from agent_service.errors import NotFiniteError
 from agent_service.limits import DENSE_VARIABLES, HESSIAN_VARIABLES
 from agent_service.numerics.arrays import NOTHING, Matrix, Vector, all_finite, pack
 from agent_service.numerics.packing import Array
-from agent_service.problems.augmented import Augmented, Residuals, Stage
 from agent_service.problems.base import LocalCost
 
 _LARGEST = 1e290  # Leaves room to sum over any network.
@@ -28,13 +27,12 @@ def _nothing() -> Vector:
 class Query:
     """Evaluate the cost and its gradient at `point`, and its curvature if asked. With `whole`, that
     includes the Hessian up to `HESSIAN_VARIABLES`. `probes` are further points, one after another,
-    at which to evaluate the cost and its gradient. `stage` is for an `Augmented` cost."""
+    at which to evaluate the cost and its gradient."""
 
     point: Array
     curvature: bool = False
     whole: bool = False
     probes: Array = field(default_factory=_nothing)
-    stage: Stage | None = None
 
     def __post_init__(self) -> None:
         if len(self.probes) % max(len(self.point), 1):
@@ -54,7 +52,6 @@ class Totals:
     gross_gradient: Array
     hessian: Array = field(default_factory=_nothing)  # Packed, where `curvature` is the diagonal.
     probed: Array = field(default_factory=_nothing)  # See `Probed`.
-    residuals: Residuals | None = None  # Of an `Augmented` cost.
 
     def __post_init__(self) -> None:
         n = len(self.gradient)
@@ -71,12 +68,7 @@ class Totals:
         """Raises ValueError if the two answer different queries."""
         if self._sizes() != other._sizes():
             raise ValueError("the totals differ in size")
-        added = Totals(
-            *(getattr(self, name) + getattr(other, name) for name in self.__slots__[:-1])
-        )
-        if self.residuals and other.residuals:
-            added.residuals = self.residuals + other.residuals
-        return added
+        return Totals(*(getattr(self, name) + getattr(other, name) for name in self.__slots__))
 
     def _sizes(self) -> tuple[int, ...]:
         return len(self.gradient), len(self.curvature), len(self.hessian), len(self.probed)
@@ -141,8 +133,6 @@ def evaluate(cost: LocalCost, query: Query) -> Totals:
     """One agent's part of the totals. Raises NotFiniteError."""
     point, size = query.point, len(query.point)
     curvature = whole = NOTHING
-    if query.stage and isinstance(cost, Augmented):
-        cost.enter(query.stage)
     if query.curvature and size <= DENSE_VARIABLES:
         value, gradient, hessian = cost.expand(point)
         curvature = pack(hessian)
@@ -153,13 +143,10 @@ def evaluate(cost: LocalCost, query: Query) -> Totals:
         if query.curvature and query.whole and size <= HESSIAN_VARIABLES:
             whole = pack(cost.hessian(point))
     _check(value, gradient, curvature, whole)
-    gross, residuals = (abs(float(value)), np.abs(gradient)), None
-    if isinstance(cost, Augmented):
-        gross, residuals = (gross[0], cost.gross(gradient)), cost.residuals(point)
-        residuals.scales = NOTHING if query.stage else cost.scales()
+    gross = abs(float(value)), np.abs(gradient)
     rows = [_probe(cost, each) for each in query.probes.reshape(-1, size)]
     probed = np.concatenate([NOTHING, *rows])
-    return Totals(float(value), gradient, curvature, *gross, whole, probed, residuals)
+    return Totals(float(value), gradient, curvature, *gross, whole, probed)
 
 
 def _check(value: float, *derivatives: Vector) -> None:

@@ -19,6 +19,7 @@ from agent_service.limits import DENSE_VARIABLES
 from agent_service.numerics.arrays import Matrix, Vector
 from agent_service.numerics.regions import Linear, Region
 from agent_service.problems.base import Layout, LocalCost, Model, Seat, Site, Source
+from agent_service.problems.program import LinearLimit, Program
 from agent_service.problems.routes import Flow, Routes, is_graph_file
 from agent_service.problems.tabular import Rows, TabularProblem, check_count
 from agent_service.settings import Json
@@ -88,12 +89,21 @@ class FlowControl(TabularProblem):
     def features_used(self) -> set[str]:
         return {"bounds", "constraints"}
 
+    def makes_programs(self) -> bool:
+        return True
+
     def warm_up_settings(self) -> Json:
         return {"kind": self.kind}
 
     def assemble(self, states: Sequence[Json]) -> Json:
+        """Each rate is its own source's, where not every agent holds all."""
         objective = states[0]["objective"]
-        return {"utility": None if objective is None else -objective}
+        fields = {"utility": None if objective is None else -objective}
+        if all(state["names"] == states[0]["names"] for state in states):
+            return fields
+        names = [f"rate.{state['id']}" for state in states]
+        rates = [s["x"][s["names"].index(name)] for s, name in zip(states, names, strict=True)]
+        return fields | {"solution": rates, "names": names}
 
     def layout(self, data: Path | list[Path] | None, agents: int | None, seed: int) -> Layout:
         if isinstance(data, Path) and is_graph_file(data):
@@ -207,6 +217,8 @@ class _Sender(Site):
         ids, (low, high) = preprocessing["sources"], np.array(preprocessing["limits"], float).T
         if self.seat.id not in ids:
             raise InputError(f"agent {self.seat.id} is not among the sources. Start the run again.")
+        if self.seat.takes_programs:
+            return self._program(ids, low, high, preprocessing["links"])
         units = np.where(preprocessing["rescale"] & (high > 0), high, 1.0)
         shared = [link for link in preprocessing["links"] if len(link["users"]) > 1]
         loads = np.zeros((len(shared), len(ids)))
@@ -218,3 +230,27 @@ class _Sender(Site):
         cost = SigmoidCost(self.alpha * units[own], self.beta, own, len(ids))
         start = region.project((low + high) / (2 * units))
         return _RateModel(cost, region, start, [f"rate.{agent}" for agent in ids], units=units)
+
+    def _program(self, ids: list[str], low: Vector, high: Vector, links: list[Json]) -> Program:
+        """It holds its own rate, and those of the sources on the links whose limits it keeps: the
+        links on which it is the first. A price would not do, since a utility is not concave."""
+        own = ids.index(self.seat.id)
+        kept = [link for link in links if link["users"][0] == own and len(link["users"]) > 1]
+        held = np.array(sorted({own}.union(*(link["users"] for link in kept))))
+        loads = np.array([np.isin(held, link["users"]) for link in kept], float)
+        capacities = np.array([link["capacity"] for link in kept], float)
+        is_own = held == own
+        lower, upper = np.where(is_own, [[low[own]], [high[own]]], [[-np.inf], [np.inf]])
+        shares = np.ones(len(ids))  # Of each source's range, at the start.
+        for link in links:
+            users = link["users"]
+            room = (link["capacity"] - low[users].sum()) / max((high - low)[users].sum(), 1e-300)
+            shares[users] = np.minimum(shares[users], room)
+        return Program(
+            SigmoidCost(self.alpha, self.beta, int(is_own.argmax()), len(held)),
+            Region(len(held), lower=lower, upper=upper),
+            (low + np.minimum(shares, 0.5) * (high - low))[held],
+            [f"rate.{ids[k]}" for k in held],
+            keys=held,
+            limits=[LinearLimit(loads, capacities - np.inf, capacities)] if kept else [],
+        )

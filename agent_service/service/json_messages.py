@@ -30,22 +30,12 @@ class _Addressed(Settings):
 class JsonMessage(_Addressed):
     """A neighbor's message, field for field as in the binary form."""
 
-    version: Literal[2]
-    kind: Literal[
-        "beat",
-        "probe",
-        "hello",
-        "place",
-        "census",
-        "plan",
-        "call",
-        "report",
-        "sums",
-        "share",
-        "round",
-    ]
+    version: Literal[2, 3] = Field(description="2 shows only that its sender needs an upgrade.")
+    kind: Literal[wire.KINDS]  # type: ignore[valid-type]
     packet: _Wide
     urgent: bool = False
+    lazy: bool = False
+    pulse: float = -1.0
     ack: _Wide = 0
     ack_bits: _Narrow = 0
     tag: _Wide = 0
@@ -55,6 +45,9 @@ class JsonMessage(_Addressed):
     z: list[float] = Field([], description="Its z, likewise. A matrix is its upper triangle.")
 
     def encoded(self) -> bytes:
+        route = self.run, self.sender, self.recipient
+        if self.version < wire.VERSION:
+            return wire.encode_earlier(self.version, route, self.incarnation)
         envelope = tuple(getattr(self, name) for name in wire.Envelope._fields)
         payload = wire.Payload(
             wire.KINDS.index(self.kind), self.tag, self.count, self.digest,
@@ -62,7 +55,7 @@ class JsonMessage(_Addressed):
             np.array([*self.y, *self.z, *self.numbers], float),
             b"" if self.note is None else json.dumps(self.note).encode(),
         )  # fmt: skip
-        return wire.encode((self.run, self.sender, self.recipient), envelope, payload)
+        return wire.encode(route, envelope, payload)
 
 
 class JsonMessage1(_Addressed):
@@ -84,7 +77,7 @@ class JsonMessage1(_Addressed):
         return self
 
     def encoded(self) -> bytes:
-        return wire.encode_version_1((self.run, self.sender, self.recipient), self.incarnation)
+        return wire.encode_earlier(1, (self.run, self.sender, self.recipient), self.incarnation)
 
 
 def from_json(text: str | bytes) -> bytes:

@@ -206,7 +206,7 @@ async def _checkpoint(runner: Runner) -> None:
         pause = max(_CHECKPOINT_S, len(RUNNERS) / _SAVES_A_SECOND)
         await asyncio.sleep(pause * host.assignment.timeout_scale)
         agent = host.agent
-        stage = agent.reporter.verdict_at or runner.now() // _ITERATE_S
+        stage = agent.member.verdict_at or runner.now() // _ITERATE_S
         links = agent.terms().neighbors
         mark = (stage, agent.roster.changes, agent.tree.id, links, contacts.issued_at)
         if mark != written:

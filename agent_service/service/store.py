@@ -8,10 +8,10 @@ from typing import Literal
 
 from pydantic import ValidationError
 
+from agent_service.agent.messages import Checkpoint
 from agent_service.assignment import Assignment
 from agent_service.errors import InputError
 from agent_service.settings import Settings, explain
-from agent_service.work.records import Checkpoint
 
 
 class Saved(Settings):

@@ -17,6 +17,7 @@ import numpy as np
 from agent_service.errors import NotFiniteError
 from agent_service.methods.base import Method, TrackingMethod
 from agent_service.numerics.arrays import Indices, Vector
+from agent_service.numerics.regions.kernels import EPS
 from agent_service.stopping.verdict import Verdict
 
 _CALM_LOOKS = 2  # In a row. One could fall between a change and its arrival.
@@ -112,7 +113,7 @@ class LocalizedTest:
 
     def __init__(self, tolerance: float, acceptable: float, window: float) -> None:
         self._tolerance, self._acceptable, self._window = tolerance, acceptable, window
-        self._calm, self._ends_at = 0, window
+        self._promised, self._calm, self._ends_at = tolerance, 0, window
         self._seen: list[Gauges] = []
         self._error = self._cost = math.inf  # The last window's means.
         self._last_error, self._last_sweeps, self._is_slow = math.inf, 0, False
@@ -142,6 +143,16 @@ class LocalizedTest:
         self._error, self._cost, self._seen, self._ends_at = error, cost, [], sweeps + self._window
         return not gained
 
+    def tighten(self, gauges: Gauges, distance: float) -> bool:
+        """The iterates are still so far off. Ask for residuals that are that much smaller, unless
+        they would be rounding."""
+        self._tolerance, self._calm = gauges.error * self._promised / distance / 2, 0
+        return self._tolerance > EPS
+
     @staticmethod
-    def explain(gauges: Gauges) -> Verdict:
-        return Verdict("stopped", f"The method makes no more progress: {gauges.in_words()}.")
+    def explain(gauges: Gauges, distance: float | None = None) -> Verdict:
+        found = gauges.in_words()
+        if distance is not None:
+            far = f"about {distance:.1g}" if distance < math.inf else "unknown"
+            found = f"the relative distance from a minimum is {far}. The method auto may reach it"
+        return Verdict("stopped", f"The method makes no more progress: {found}.")

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import secrets
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from agent_service.errors import InputError
-from agent_service.limits import DENSE_VARIABLES, HESSIAN_VARIABLES
+from agent_service.limits import MAX_VARIABLES
 from agent_service.numerics.arrays import Matrix
 from agent_service.problems.base import Source
 from agent_service.problems.custom.cost import Cost, floats
@@ -41,6 +41,7 @@ def allocate(
     names: Sequence[str] | None = None,
     tolerance: float | None = None,
     seconds: float | None = None,
+    absent: Literal["keep", "drop"] | None = None,
     faults: Sequence[Mapping[str, Any]] = (),
     seed: int = 0,
     check: bool = True,
@@ -65,7 +66,7 @@ def allocate(
     starts = dict.fromkeys(agents.costs) if x0 is None else _by_agent(x0, "x0", agents)
     uses = _by_agent(usage, "usage", agents)
     given = {a: _participant(a, cost, uses[a], starts[a]) for a, cost in agents.costs.items()}
-    stop = {"tolerance": tolerance, "seconds": seconds}
+    stop = {"tolerance": tolerance, "seconds": seconds, "absent": absent}
     sections = {
         "seed": plain(seed),
         "problem": _problem(given, lower, upper, names) | {"check": check},
@@ -99,13 +100,14 @@ def _by_agent(given: Any, name: str, agents: Agents) -> dict[str, Any]:
 
 def _participant(agent: str, cost: Cost, usage: Any, start: Any) -> Participant:
     title = f"agent {agent}'s usage"
-    matrix = np.atleast_2d(floats(usage.toarray() if hasattr(usage, "toarray") else usage, title))
-    if matrix.ndim != 2 or not matrix.size or not np.isfinite(matrix).all():
+    is_sparse = hasattr(usage, "tocsr")
+    matrix = usage.tocsr().astype(float) if is_sparse else np.atleast_2d(floats(usage, title))
+    entries = matrix.data if is_sparse else matrix
+    if matrix.ndim != 2 or 0 in matrix.shape or not np.isfinite(entries).all():
         raise InputError(
             f"{title} must be a matrix of finite numbers, with a row for each resource"
         )
-    if (size := matrix.shape[1]) > HESSIAN_VARIABLES:
-        raise InputError(f"agent {agent} has {size} variables; the limit is {HESSIAN_VARIABLES}")
+    size = matrix.shape[1]
     if cost.prox or cost.variables is not None:
         raise InputError(
             f"agent {agent}'s cost must be a smooth function of its own variables, with no `prox` "
@@ -118,15 +120,15 @@ def _participant(agent: str, cost: Cost, usage: Any, start: Any) -> Participant:
 
 
 def _problem(given: dict[str, Participant], lower: Any, upper: Any, names: Any) -> Json:
-    (first, count), *others = ((agent, len(one.usage)) for agent, one in given.items())
+    (first, count), *others = ((agent, one.usage.shape[0]) for agent, one in given.items())
     for agent, rows in others:
         if rows != count:
             raise InputError(
                 f"usage has a row for each resource, but agent {first} has {count} and agent "
                 f"{agent} has {rows}"
             )
-    if count > DENSE_VARIABLES:
-        raise InputError(f"there are {count} resources; the limit is {DENSE_VARIABLES}")
+    if count > MAX_VARIABLES:
+        raise InputError(f"there are {count} resources; the limit is {MAX_VARIABLES}")
     names = [f"resource {k}" for k in range(count)] if names is None else plain(names)
     if not isinstance(names, list) or not count == len(names) == len(set(map(str, names))):
         raise InputError(f"names needs {count} distinct names, one for each resource")

@@ -23,7 +23,7 @@ def diagnose(models: list[RegressionModel]) -> tuple[bool, str]:
     first = models[0]
     if not first.if_not_unique:  # It has a penalty or constraints.
         return False, ""
-    design = np.vstack([model.cost.design for model in models])
+    design = np.vstack([model.design for model in models])
     if len(design) < design.shape[1]:
         return True, "there are fewer rows than coefficients"
     basis, sizes, axes = np.linalg.svd(design, full_matrices=False)
@@ -46,8 +46,8 @@ def _involved(names: list[str], axes: Matrix) -> str:
 
 def _runs_away(models: list[RegressionModel], basis: Matrix) -> bool:
     """Whether the curvature fades along Newton's path, in an orthonormal basis of the design."""
-    target = np.concatenate([model.cost.target for model in models])
-    start = np.concatenate([model.cost.design @ model.start for model in models])
+    target = np.concatenate([model.rows.target.values for model in models])
+    start = np.concatenate([model.design @ model.start for model in models])
     kind, size = models[0].problem.kind, basis.shape[1]
     # Neither weights nor offsets change whether there is an optimum.
     cost = RegressionCost(kind, 1.0, basis, target, np.ones(len(target)), np.zeros(size))

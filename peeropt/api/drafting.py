@@ -36,6 +36,7 @@ name = "auto"
 [stop]
 tolerance = 1e-8  # The relative error of the answer.
 seconds = 60
+absent = "keep"  # A site that goes offline stays in the answer, by its last model.
 
 # To see that the answer survives a bad network:
 # [[faults]]

@@ -10,13 +10,13 @@ from functools import reduce
 import numpy as np
 from scipy import sparse
 
+from agent_service.agent.solvers.mixing import context_for
 from agent_service.errors import InputError
 from agent_service.methods.base import Guide, Heard, Method
 from agent_service.numerics.arrays import Matrix, Vector
 from agent_service.problems.base import WHOLE, Model, Site
 from agent_service.problems.evaluation import Query, Sample, evaluate
 from agent_service.settings import Json
-from agent_service.work.work import context_for
 from peeropt.running.setup import Setup
 
 _OVERFLOW = 1e150  # The square of a larger number may not be finite.

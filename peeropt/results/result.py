@@ -20,9 +20,10 @@ if TYPE_CHECKING:
 @dataclass
 class Result:
     """`status` is "converged", "stopped", "diverged" or "partitioned"; only with the first is
-    `solution` the answer. `members` are the agents whose data is in it. `history` has one entry
-    for each time that the network's progress was measured, and `details` holds what the kind of
-    problem adds, such as standard errors. `warnings` are doubts about the data or the answer."""
+    `solution` the answer. `members` are the agents whose data is in it, and `missing` the
+    members that were silent at the end. `history` has one entry for each time that the network's
+    progress was measured, and `details` holds what the kind of problem adds, such as standard
+    errors. `warnings` are doubts about the data or the answer."""
 
     status: str
     message: str
@@ -35,6 +36,7 @@ class Result:
     history: list[dict[str, Any]] = field(repr=False)
     details: dict[str, Any] = field(repr=False)
     warnings: list[str] = field(default_factory=list)
+    missing: list[Any] = field(default_factory=list)
 
     @property
     def x(self) -> Vector:
@@ -53,7 +55,7 @@ class Result:
         solution = [float(value) if np.isfinite(value) else None for value in self.solution]
         fields = vars(self) | {"solution": solution}
         del fields["details"]
-        return {"version": stored.VERSION, **fields, **self.details}
+        return {"version": stored.VERSION, **fields, **_listed(self.details)}
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> Figure:
         """A figure of the error and the objective over time, also saved to `path` if given."""
@@ -80,3 +82,12 @@ class Result:
         if not self.success:
             raise InputError(f"this result is {self.status}, so it is no model: {self.message}")
         return predict(self.details, self.solution, Path(rows), layout)
+
+
+def _listed(value: Any) -> Any:
+    """With arrays as lists."""
+    if isinstance(value, dict):
+        return {key: _listed(item) for key, item in value.items()}
+    if isinstance(value, list) and value and isinstance(value[0], np.ndarray):
+        return [item.tolist() for item in value]
+    return value.tolist() if isinstance(value, np.ndarray) else value

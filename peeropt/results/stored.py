@@ -42,6 +42,7 @@ class _Stored(BaseModel):
     agents: list[dict[str, Any]]
     members: list[Any]
     history: list[dict[str, Any]]
+    missing: list[Any] = []
     warnings: list[str] = []
 
 

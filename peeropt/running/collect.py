@@ -6,7 +6,7 @@ from agent_service.errors import InputError
 from agent_service.problems.base import Problem
 from agent_service.settings import Json, shown_id
 from peeropt.results.result import Result
-from peeropt.running.picture import States
+from peeropt.running.picture import Picture, States
 from peeropt.running.referee import Outcome
 from peeropt.running.setup import Setup
 
@@ -28,7 +28,7 @@ def result_of(
         raise InputError(outcome.message)
     inside = [state for agent in outcome.members if (state := states[agent]) and state["x"]]
     converged = outcome.status == "converged"
-    inside = inside if converged else _largest_groups(inside)
+    inside = inside if converged else list(map(_at_its_best, _largest_groups(inside)))
     holders = {
         agent for part in {s["part"]: s["members"] for s in inside}.values() for agent in part
     }
@@ -41,6 +41,9 @@ def result_of(
         details |= {key: inside[0][key] for key in ("solved_by", "mixing")}
         if "constraints" in problem.features_used():
             details["violation"] = max(state["violation"] or 0.0 for state in inside)
+        if kept := {row["id"]: row["age_s"] for s in inside for row in s.get("kept", ())}:
+            away = set(map(shown_id, Picture(states).absent))
+            details["kept"] = [{"id": one, "age_s": kept[one]} for one in kept if one in away]
         details |= problem.assemble(inside)
     fields = {key: details.pop(key, value) for key, value in fields.items()}
     warnings = [text for state in inside for text in state["warnings"]]
@@ -58,8 +61,15 @@ def result_of(
         members=[agent for agent in map(shown_id, states) if agent in holders],
         history=history,
         details=details,
+        missing=[shown_id(agent) for agent in Picture(states).absent],
         warnings=list(dict.fromkeys(warnings)),
     )
+
+
+def _at_its_best(state: Json) -> Json:
+    """An agent with limits of its own keeps the best point that the network has been at."""
+    best = state["best"]
+    return state | best | {"best": None} if best and "own_objective" in best else state
 
 
 def _largest_groups(states: list[Json]) -> list[Json]:
@@ -91,7 +101,9 @@ def _combine(states: list[Json], converged: bool) -> Json:
         for name, value in zip(state["names"], state["x"], strict=True):
             copies.setdefault(name, []).append(np.nan if value is None else value)
     solution = [sum(values) / len(values) for values in copies.values()]
-    return {"solution": solution, "names": list(copies), "objective": first["objective"]}
+    parts = [state.get("own_objective") for state in states]
+    objective = first["objective"] if None in parts else sum(parts)  # type: ignore[arg-type]
+    return {"solution": solution, "names": list(copies), "objective": objective}
 
 
 def _row(agent: str, state: Json | None) -> Json:

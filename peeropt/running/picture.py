@@ -30,6 +30,7 @@ class Picture:
         }
         self.absent = [agent for agent in self.members if agent not in self.present]
         self.statuses = {state["status"] for state in self.present.values()}
+        self.keeps = all(state.get("keeps") for state in self.present.values())
 
     def parts(self) -> list[list[str]]:
         """The present agents by the run that they share. Only localized problems have several."""
@@ -67,15 +68,26 @@ class Picture:
 
     def verdict(self) -> tuple[str, str] | None:
         """The status and message on which all members agree, from one all-reduce; else None."""
-        if self.absent or not self.present or self.statuses & {"running", "partitioned"}:
+        if not self.present or self.statuses & {"running", "partitioned"}:
+            return None
+        if self.absent and not (self.keeps and self.statuses == {"converged"}):
             return None
         for part in self.parts():
             if len({tuple(self.present[agent]["survey"].values()) for agent in part}) > 1:
                 return None
         worst = next(s for s in ("diverged", "stopped", "converged") if s in self.statuses)
         message = next(s["message"] for s in self.present.values() if s["status"] == worst)
-        gone = [agent for agent in self.states if agent not in self.present]
+        if self.absent:
+            message += f" It includes the last model of {named(self.absent, 50)}, now silent."
+            message += self._age_of_models()
+        gone = [agent for agent in self.states if agent not in self.members]
         return worst, message + (f" The answer leaves out {named(gone, 50)}." if gone else "")
+
+    def _age_of_models(self) -> str:
+        rows = [row for state in self.present.values() for row in state["kept"]]
+        ages = {row["id"]: row["age_s"] for row in rows if str(row["id"]) in self.absent}
+        which = "The oldest" if len(ages) > 1 else "It"
+        return f" {which} was taken {max(ages.values()):.0f} s ago." if ages else ""
 
     def split(self, walls: Sequence[Fault] = ()) -> tuple[list[list[str]], str] | None:
         """The groups and a message, if those present cannot all reach each other."""

@@ -29,7 +29,8 @@ def _cuts_for_ever(fault: Fault) -> bool:
 
 
 def _has_done_its_best(state: Json) -> bool:
-    return state["status"] == "partitioned" and state["verdict_at_s"] is not None
+    is_apart = state["status"] == "partitioned" or bool(state["missing"])
+    return is_apart and state["verdict_at_s"] is not None
 
 
 def _is_broken(picture: Picture) -> bool:
@@ -116,5 +117,6 @@ class Referee:
             return f"{message} Links are down: {listing(down)}."
         waits = {str(other) for state in states.values() for other in state["waiting_for"]}
         last = [agent for agent in states if agent in waits and not states[agent]["waiting_for"]]
-        slow = f" The others were waiting for agent {listing(last)}." if last else ""
+        is_slow = last and self._faults  # With no fault, someone is always about to answer.
+        slow = f" The others were waiting for agent {listing(last)}." if is_slow else ""
         return f"{message}{slow} Raise stop.seconds to go on."

@@ -52,10 +52,10 @@ def test_with_a_member_dead_from_the_start_the_rest_reach_their_own_optimum(site
 def test_a_latecomer_is_folded_in_without_a_new_start(sites):
     network = simulation(sites, faults=[{"kind": "crash", "agents": [3], "duration_s": 5}])
     network.advance(4.9)
-    before = network.hosts["0"].agent.work.iteration.schedule
+    before = network.hosts["0"].agent.work.solver.schedule
     assert network.states()["0"]["members"] == [0, 1, 2, 4, 5]
     assert relative_error(network.run().x, sites.optimum()) < 1e-7
-    assert network.hosts["0"].agent.work.iteration.schedule is before
+    assert network.hosts["0"].agent.work.solver.schedule is before
 
 
 def test_auto_goes_on_relaying_through_many_changes_of_data(tmp_path):

@@ -6,7 +6,7 @@ from pathlib import Path
 import daqp
 import numpy as np
 import pytest
-from multiplier_verdicts import distance_cost
+from limit_verdicts import distance_cost
 from numpy.testing import assert_allclose
 from scipy.optimize import LinearConstraint
 
@@ -95,7 +95,6 @@ def test_a_factory_keeps_its_limits_off_the_wire(tmp_path, monkeypatch):
     [
         (near([0, 0], bounds=(1, 0)), {}, "agent 0: bounds: no number"),
         (near([0, 0], constraints=LinearConstraint([1, 1, 1], 0)), {}, "has 3 variables"),
-        (near([0, 0], constraints={"type": "ineq", "fun": lambda x: x @ x - 1}), {}, "not convex"),
         (Cost(lambda x: abs(x).sum(), prox=lambda v, step: v / 2), {}, "prox does not match"),
         (near([0, 0], bounds=(0, 1)), {"method": "next"}, "need the method 'auto'"),
     ],

@@ -187,7 +187,7 @@ def test_next_takes_a_surrogate_of_ones_own():
 @pytest.mark.parametrize(
     ("method", "graph", "kept"),
     [
-        ("auto", nx.path_graph(3), [4, 4, 4]),
+        ("auto", nx.path_graph(3), [2, 2, 2]),
         ("next", nx.path_graph(3), [3, 3, 2]),
         ("next", nx.cycle_graph(3, nx.DiGraph), [4, 3, 3]),
     ],

@@ -8,10 +8,10 @@ import pytest
 from deployment import COORDINATOR, is_near
 from networks import eventually
 
+from agent_service.agent.messages import Checkpoint
 from agent_service.service import lifecycle
 from agent_service.service.addresses import segment
 from agent_service.service.store import Saved
-from agent_service.work.records import Checkpoint
 from peeropt import Scenario
 from peeropt.cli import main
 from peeropt.running.setup import prepare

@@ -211,7 +211,8 @@ def test_a_faulty_policy_is_refused(tmp_path, text, message):
 
 
 def test_a_pasted_policy_is_read(tmp_path):
-    text = 'min_rows\u00a0=\u00a05 # it\'s\r\ncolumns = ["a\u00a0b",\u202f2]\r\nmax_coefficient_share = 1'
+    text = 'min_rows\u00a0=\u00a05 # it\'s\r\ncolumns = ["a\u00a0b",\u202f2]\r\n'
+    text += "max_coefficient_share = 1"
     (tmp_path / "p.toml").write_text(text, "utf-8-sig")
     expected = Policy(min_rows=5, columns=["a\u00a0b", 2], max_coefficient_share=1.0)
     assert read_policy(tmp_path / "p.toml") == expected

@@ -7,6 +7,7 @@ from bench import Bench, Node, neighbors_of
 from agent_service.exchange.relay import Relay
 from agent_service.exchange.schedule import Layout
 from agent_service.exchange.sums import Sums, with_z
+from agent_service.exchange.waiting import Patience
 from agent_service.network import wire
 
 TREE = "ab bc ad"
@@ -21,9 +22,11 @@ class Adder(Node):
     def __init__(self, name, now=0.0, incarnation=1):
         super().__init__(name, neighbors_of(name, TREE, TREE), now, incarnation)
         self.vector, self.totals, self.restless = np.array(VECTORS[name]), [], 0
-        self.relay = Relay(self.port, Sums(Layout(2, 1, {}), ord(name)), self.update, 0.0)
+        patience = Patience(self.port, 0.0)
+        patience.depth, patience.height = DEPTHS[name], 2
+        self.relay = Relay(patience, Sums(Layout(2, 1, {}), ord(name)), self.update)
         self.relay.replace(self.vector, 1.0)
-        self.relay.expect(4, sum(map(ord, DEPTHS)), 2)
+        self.relay.expect(4, sum(map(ord, DEPTHS)))
 
     def update(self, total):
         self.totals.append(total)
@@ -38,7 +41,7 @@ class Adder(Node):
         kin = [(link.neighbor.kin, link) for link in self.links.values()]
         parent = next((link for role, link in kin if role == "parent"), None)
         children = [link for role, link in kin if role == "child"]
-        self.relay.relink(7, DEPTHS[self.name], parent, children, now)
+        self.relay.relink(7, parent, children, now)
         if now >= self.relay.due:
             self.relay.poll(now)
 
@@ -116,7 +119,7 @@ def test_a_restarted_agent_is_whole_again_and_no_short_sum_is_used(tree):
 
 def test_a_total_of_other_agents_than_expected_is_not_used(tree):
     for node in tree.nodes.values():
-        node.relay.expect(5, 0, 2)
+        node.relay.expect(5, 0)
     tree.run(0.5)
     assert not any(node.totals for node in tree.nodes.values())
 

@@ -3,6 +3,7 @@
 import pytest
 from bench import Bench, Node, neighbors_of
 
+from agent_service.network import wire
 from agent_service.network.liveness import TIMEOUT_S
 from agent_service.network.tree import FIRST, GRACE_S, NO_TREE, Place, Tree
 from agent_service.numerics.packing import load
@@ -13,11 +14,13 @@ STEP_S = 0.01
 
 
 class Climber(Node):
+    edges, places, depths = RING, PLACES, DEPTHS
+
     def __init__(self, name, now=0.0, incarnation=1, tree=(FIRST, "a", 0)):
         super().__init__(
-            name, neighbors_of(name, RING, PLACES * (tree != NO_TREE)), now, incarnation
+            name, neighbors_of(name, self.edges, self.places * (tree != NO_TREE)), now, incarnation
         )
-        self.tree = Tree(self.port, list(self.links.values()), tree, DEPTHS[name], now)
+        self.tree = Tree(self.port, list(self.links.values()), tree, self.depths[name], False, now)
 
     def take(self, link, payload, now):
         self.tree.hear(link, load(Place, payload.note, payload.numbers))
@@ -25,7 +28,7 @@ class Climber(Node):
     def turn(self, now):
         self.tree.mend(now)
         for link in self.links.values():
-            self.tree.tell(link, {})
+            self.tree.tell(link, {}, now)
 
 
 @pytest.fixture
@@ -63,11 +66,43 @@ def test_a_leaf_that_is_late_is_dropped_and_taken_back_with_no_election(ring):
     assert shape(ring) == (FIRST, "ab ae bc ed")
 
 
-def test_an_agent_that_loses_its_parent_elects_a_tree(ring):
+def test_an_agent_that_loses_its_parent_takes_another_with_no_election(ring):
     ring.run(2, STEP_S)
-    ring.down = {"b"}
+    ring.down, ring.log = {"b"}, []
     ring.run(TIMEOUT_S + 0.2, STEP_S)
-    assert shape(ring) == (2, "cd de ea")
+    assert shape(ring) == (FIRST, "ae dc ed")
+    assert {sender + recipient for sender, recipient, _ in ring.sent(wire.PLACE)} <= {"cd", "cb"}
+
+
+def test_an_orphan_is_led_out_by_its_own_child_and_never_hangs_on_it_first():
+    class Chained(Climber):
+        edges, places, depths = "ab bc cd de ea", "ab bc cd ae", DEPTHS | {"d": 3}
+
+    ring = Bench(map(Chained, DEPTHS))
+    ring.run(4, STEP_S)
+    ring.down = {"b"}
+    for _ in range(500):
+        ring.run(STEP_S, STEP_S)
+        parents = [ring[name].tree.up.parent for name in "cd"]
+        assert [parent and parent.id for parent in parents] != ["d", "c"]
+    assert shape(ring) == (FIRST, "ae dc ed")
+
+
+def test_the_death_of_the_root_ends_with_one_new_root(ring):
+    ring.run(2, STEP_S)
+    ring.down = {"a"}
+    ring.run(TIMEOUT_S + 0.2, STEP_S)
+    assert shape(ring) == (2, "cb dc ed")
+
+
+def test_an_agent_that_was_alone_rejoins_the_old_tree(ring):
+    ring.run(2, STEP_S)
+    ring.passes = lambda sender, recipient, _: "c" not in (sender, recipient)
+    ring.run(TIMEOUT_S + 3, STEP_S)
+    assert ring["c"].tree.is_root
+    ring.passes = lambda *_: True
+    ring.run(2, STEP_S)
+    assert shape(ring)[0] == FIRST
 
 
 def test_a_short_absence_changes_nothing(ring):
@@ -85,7 +120,7 @@ def test_an_agent_that_has_lost_its_disk_is_told_its_place(ring):
     ring.passes = lambda *_: True
     ring.run(2, STEP_S)
     elected = shape(ring)
-    assert elected == (2, "ab cd de ea")
-    ring.nodes["a"] = Climber("a", ring.now, incarnation=2)
+    assert elected == (FIRST, "ab ae dc ed")
+    ring.nodes["c"] = Climber("c", ring.now, incarnation=2, tree=NO_TREE)
     ring.run(5, STEP_S)
     assert shape(ring) == elected

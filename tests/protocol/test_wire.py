@@ -50,12 +50,12 @@ def test_numbers_must_be_finite(number):
 
 
 def test_a_later_version_is_named():
-    with pytest.raises(MessageError, match="version 2, not 3"):
-        wire.decode(resealed(b"\3" + wire.encode(ROUTE, ENVELOPE, PAYLOAD)[1:]))
+    with pytest.raises(MessageError, match="version 3, not 4"):
+        wire.decode(resealed(b"\4" + wire.encode(ROUTE, ENVELOPE, PAYLOAD)[1:]))
 
 
 def test_the_json_form_names_y_and_z():
-    named = {"version": 2, "run": "r", "sender": "a", "recipient": "b", "incarnation": 1}
+    named = {"version": 3, "run": "r", "sender": "a", "recipient": "b", "incarnation": 1}
     named |= {"kind": "sums", "packet": 1, "y": [1, 2], "z": [3], "numbers": [4]}
     payload = wire.decode(from_json(json.dumps(named))).payload
     assert (payload.y_size, payload.z_size, payload.numbers.tolist()) == (2, 1, [1, 2, 3, 4])

@@ -3,9 +3,9 @@ import pytest
 from networks import simulation
 from pooled import Sites
 
+from agent_service.agent.history import History
 from agent_service.limits import MAX_HISTORY
 from agent_service.problems.base import Model
-from agent_service.work.history import History
 
 
 class Scaled(Model):

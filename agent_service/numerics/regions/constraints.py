@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -24,6 +25,21 @@ def per_entry(given: ArrayLike | None, default: float, size: int, name: str) -> 
     if not (np.isfinite(values) | (values == default)).all():
         raise InputError(f"{name} must be finite" + (f" or {default}" if default else ""))
     return np.full(size, values)
+
+
+def checked_linear(
+    matrix: Any, lower: ArrayLike | None, upper: ArrayLike | None
+) -> tuple[Any, Vector, Vector]:
+    """A linear constraint's matrix, which stays sparse if it is, and limits. Raises InputError."""
+    is_sparse = hasattr(matrix, "tocsr")
+    rows = matrix.tocsr().astype(float) if is_sparse else np.array(matrix, dtype=float, ndmin=2)
+    if rows.ndim != 2 or not np.isfinite(rows.data if is_sparse else rows).all():
+        raise InputError("a linear constraint needs a matrix of finite numbers")
+    low = per_entry(lower, -np.inf, rows.shape[0], "a linear constraint's lower limit")
+    high = per_entry(upper, np.inf, rows.shape[0], "a linear constraint's upper limit")
+    if (low > high).any():
+        raise InputError("the feasible set is empty: a lower limit is above its upper limit")
+    return rows, low, high
 
 
 class Constraint(ABC):
@@ -51,13 +67,7 @@ class Linear(Constraint):
     def __init__(
         self, matrix: ArrayLike, lower: ArrayLike | None = None, upper: ArrayLike | None = None
     ) -> None:
-        rows = np.array(matrix, dtype=float, ndmin=2)
-        if rows.ndim != 2 or not np.isfinite(rows).all():
-            raise InputError("a linear constraint needs a matrix of finite numbers")
-        low = per_entry(lower, -np.inf, len(rows), "a linear constraint's lower limit")
-        high = per_entry(upper, np.inf, len(rows), "a linear constraint's upper limit")
-        if (low > high).any():
-            raise InputError("the feasible set is empty: a lower limit is above its upper limit")
+        self.stated = rows, low, high = checked_linear(matrix, lower, upper)
         limits = np.concatenate([high, -low])
         self.dimension = rows.shape[1]
         self._rows: Matrix = np.vstack([rows, -rows])[np.isfinite(limits)]

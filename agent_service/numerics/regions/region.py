@@ -97,6 +97,12 @@ class Region:
                     f"a constraint has {constraint.dimension} variables, not {self.dimension}"
                 )
 
+    def own_term(self) -> "Region | None":
+        """The user's own term alone, if there is one."""
+        if self._own_prox is None:
+            return None
+        return Region(self.dimension, prox=self._own_prox, penalty_value=self._own_value)
+
     def value(self, x: Vector) -> float:
         """G(x), whether or not x is feasible."""
         if self.plain:

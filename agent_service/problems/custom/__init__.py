@@ -7,16 +7,16 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from agent_service.errors import InputError, listing
+from agent_service.errors import InputError
 from agent_service.limits import MAX_VARIABLES
-from agent_service.numerics.arrays import Indices, Vector
+from agent_service.numerics.arrays import Vector
 from agent_service.numerics.regions import Region, RegionSettings
 from agent_service.plugins import call_factory
-from agent_service.problems.base import LocalCost, Model, Problem, Seat, Site, Source
+from agent_service.problems.base import Problem, Seat, Site, Source
 from agent_service.problems.custom import check
-from agent_service.problems.custom.cost import Cost, Embedded, UserCost, numbers
-from agent_service.problems.custom.private import CustomSite
-from agent_service.problems.custom.terms import terms_of
+from agent_service.problems.custom.cost import Cost, UserCost, numbers
+from agent_service.problems.custom.own import own_parts
+from agent_service.problems.custom.site import CustomSite
 from agent_service.settings import AgentId, Json, shown_id
 
 
@@ -33,6 +33,7 @@ class Custom(RegionSettings, Problem):
     coded: list[Literal["nonsmooth", "constraints"]] = Field(
         [], description="What each agent's own code adds to the region."
     )
+    own: bool = Field(False, description="Some agent has its own variables or limits.")
     generated: bool = Field(False, description="Use made-up costs, to ready the kernels.")
 
     default_agents: ClassVar[int] = 4
@@ -68,6 +69,9 @@ class Custom(RegionSettings, Problem):
     def features_used(self) -> set[str]:
         return RegionSettings.features_used(self) | set(self.coded)
 
+    def makes_programs(self) -> bool:
+        return self.own
+
     def subnetworks(
         self, neighbors: Mapping[str, Sequence[str]], method: str, tuned: bool
     ) -> dict[str, list[str]] | None:
@@ -79,6 +83,7 @@ class Custom(RegionSettings, Problem):
 
     def warm_up_settings(self) -> Json:
         small = {"kind": self.kind, "start": [0.0, 0.0], "generated": True, "check": False}
+        small |= {"own": True} if self.own else {}
         small |= {"holds": {"0": [0, 1], "1": [0, 1]}} if self.holds else {}
         small |= {"ball": 9.0} if "constraints" in self.features_used() else {}
         return small | ({"bounds": [-9, 9]} if self.features_used() else {})
@@ -90,7 +95,7 @@ class Custom(RegionSettings, Problem):
             # It may project onto a set, outside which no decrease of the cost could be trusted.
             start = numbers(prox(start, 1e-14), len(start), "your prox")
         start = region.project(start)
-        given = _made_up(seat) if self.generated else _own_cost(source, seat)
+        given = _made_up(seat, self.own) if self.generated else _own_cost(source, seat)
         used = np.arange(len(start)) if given.variables is None else np.array(given.variables)
         if used.max() >= len(start):
             raise InputError(
@@ -99,14 +104,17 @@ class Custom(RegionSettings, Problem):
             )
         owner = f"agent {seat.id}"
         box = np.array([region.lower[used], region.upper[used]])
-        terms = terms_of(given, owner, start[used], box, self.check)
-        cost = UserCost(
-            given.smooth_part(), owner, start[used], region.lower[used], region.upper[used]
+        own = own_parts(given, owner, start[used], box, self.check) if given.is_private else None
+        if own:
+            box = np.sort([np.maximum(box[0], own.bounds[0]), np.minimum(box[1], own.bounds[1])], 0)
+        inside = np.clip(start[used], *box)
+        cost = UserCost(given.smooth_part(), owner, inside, *box)
+        warning = check.examine(cost, owner, inside, [self.labels[k] for k in used], self.check)
+        blocks = {name: held for name, (agents, held) in self.blocks.items() if seat.id in agents}
+        is_partial = given.variables is not None and seat.takes_programs and not blocks
+        return CustomSite(
+            seat.id, cost, own, used, region, start, self.labels, blocks, is_partial, warning
         )
-        names = [self.labels[k] for k in used]
-        warning = check.examine(cost, owner, start[used], names, self.check)
-        model = self._model(cost, used, region, start, seat)
-        return CustomSite(seat.id, model, terms, used, warning)
 
     def _whole_region(self, code: Mapping[str, Any]) -> Region:
         stated = self.region(self.labels)
@@ -118,61 +126,58 @@ class Custom(RegionSettings, Problem):
         constraints = [*stated.constraints, *code.get("constraints", ())]
         return Region(stated.dimension, **{**kept, **code, "constraints": constraints})
 
-    def _model(
-        self, cost: UserCost, used: Indices, region: Region, start: Vector, seat: Seat
-    ) -> Model:
-        mine = {name: block for name, block in self.blocks.items() if seat.id in block[0]}
-        held = [place for _, places in mine.values() for place in places]
-        if self.holds is None:
-            held = list(range(len(start)))
-        elif lacking := sorted(set(used.tolist()) - set(held)):
-            raise InputError(f"problem.holds: agent {seat.id} also needs {listing(lacking)}")
-        else:
-            keys = ("lower", "upper", "l1", "linear")
-            region = Region(len(held), **{key: getattr(region, key)[held] for key in keys})
-        whole: LocalCost = cost
-        if used.tolist() != held:
-            positions = {place: k for k, place in enumerate(held)}
-            whole = Embedded(cost, np.array([positions[k] for k in used.tolist()]), len(held))
-        names = [self.labels[k] for k in held]
-        sizes = {name: len(places) for name, (_, places) in mine.items()}
-        kind = _LocalizedModel if mine else Model
-        return kind(whole, region, start[held], names, sizes)
-
     def assemble(self, states: Sequence[Json]) -> Json:
-        """With private limits: their violation. With localized blocks: the mean of each
-        variable's copies, in the order of the start."""
-        if self.holds is None:
-            own = [state["view"]["violation"] for state in states if "violation" in state["view"]]
-            shared = [state["violation"] for state in states]
-            return {"violation": max(one or 0.0 for one in own + shared)} if own else {}
-        x = mean_point(states, self.labels)
-        values = [state["view"].get("cost") for state in states]
-        objective = None
-        if None not in values and np.isfinite(x).all():
-            objective = sum(values) + self.region(self.labels).value(x)
-        return {"solution": x.tolist(), "names": self.labels, "objective": objective}
+        """With private limits: their violation and multipliers. Where agents hold only some
+        variables: the mean of each one's copies, in the order of the start."""
+        views = {str(state["id"]): state["view"] for state in states}
+        fields: Json = {}
+        if own := {agent: view for agent, view in views.items() if "multipliers" in view}:
+            misses = [view["violation"] or 0.0 for view in own.values()]
+            fields["violation"] = max(*misses, _widest_spread(states))
+            fields["multipliers"] = {agent: view["multipliers"] for agent, view in own.items()}
+        if self.holds is None and all(state["names"] == self.labels for state in states):
+            return fields
+        x, region = mean_point(states, self.labels), self.region(self.labels)
+        if len(states) == len(states[0]["members"]) == states[0].get("founders", len(states)):
+            x = np.where(np.isnan(x), _unheld(region, np.array(self.start)), x)
+        values = [view.get("cost") for view in views.values()]
+        if not own:
+            is_known = None not in values and np.isfinite(x).all()
+            fields["objective"] = sum(values) + region.value(x) if is_known else None
+        return fields | {"solution": x.tolist(), "names": self.labels}
+
+
+def _widest_spread(states: Sequence[Json]) -> float:
+    """Between two copies of a variable. Each agent measures its limits at its own copy."""
+    copies: dict[str, list[float]] = {}
+    for state in states:
+        for name, value in zip(state["names"], state["x"], strict=True):
+            copies.setdefault(name, []).append(value or 0.0)
+    return max(max(values) - min(values) for values in copies.values())
+
+
+def _unheld(region: Region, start: Vector) -> Vector:
+    """Where variables belong that no cost takes."""
+    pull = np.sign(region.linear) * (np.abs(region.linear) > region.l1)
+    idle = np.where(region.l1 > 0, 0.0, start)
+    return np.clip(
+        np.where(pull == 0, idle, np.copysign(np.inf, -pull)), region.lower, region.upper
+    )
 
 
 def mean_point(states: Sequence[Json], names: list[str]) -> Vector:
-    """The mean of the agents' copies of each variable; NaN for one that none of them holds."""
+    """The mean of the agents' copies of each variable; NaN for one that none of them holds. A copy
+    that its agent's bound holds in place stands for all."""
     places = {name: k for k, name in enumerate(names)}
-    totals, counts = np.zeros(len(names)), np.zeros(len(names))
+    totals, counts, pinned = np.zeros(len(names)), np.zeros(len(names)), np.full(len(names), np.nan)
     for state in states:
-        held = [places[name] for name in state["names"]]
-        totals[held] += np.array(state["x"], float)
+        held, x = np.array([places[name] for name in state["names"]]), np.array(state["x"], float)
+        totals[held] += x
         counts[held] += 1
-    return totals / np.where(counts > 0, counts, np.nan)
-
-
-class _LocalizedModel(Model):
-    """Its state shows its own cost, since no all-reduce sums the objective."""
-
-    def view(self, x: Vector) -> Json:
-        try:
-            return {"cost": self.cost.value(x)}
-        except Exception:  # The run has reported it; a state must still be shown.
-            return {}
+        bounds = np.array(state["view"].get("multipliers", {}).get("bounds", ()), float)
+        if state["answer"] and len(bounds) == len(x):
+            pinned[held[bounds != 0]] = x[bounds != 0]
+    return np.where(np.isnan(pinned), totals / np.where(counts > 0, counts, np.nan), pinned)
 
 
 def _own_cost(source: Source, seat: Seat) -> Cost:
@@ -201,8 +206,9 @@ def _own_cost(source: Source, seat: Seat) -> Cost:
     return made
 
 
-def _made_up(seat: Seat) -> Cost:
+def _made_up(seat: Seat, own: bool) -> Cost:
     def surrogate(u: Vector, anchor: Vector) -> tuple[float, Vector]:
         return float(np.cosh(u - seat.index).sum()), np.sinh(u - seat.index)
 
-    return Cost(lambda x: surrogate(x, x)[0], lambda x: surrogate(x, x)[1], surrogate=surrogate)
+    value, gradient = (lambda x: surrogate(x, x)[0]), (lambda x: surrogate(x, x)[1])
+    return Cost(value, gradient, surrogate=surrogate, variables=[0, 1] if own else None)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
@@ -25,8 +26,8 @@ class Cost:
     function whose gradient at u = anchor is the cost's.
 
     `bounds` and `constraints` are limits that only this agent knows, in the forms that `solve`
-    takes. A convex cost with kinks gives `prox(v, step)` in place of its derivatives: the u with
-    the least `value(u) + |u - v|^2 / (2 step)`.
+    takes. They need not be convex. A convex cost with kinks gives `prox(v, step)` in place of its
+    derivatives: the u with the least `value(u) + |u - v|^2 / (2 step)`.
     """
 
     value: Callable[[Vector], ArrayLike]
@@ -132,7 +133,7 @@ class UserCost(LocalCost):
     """A `Cost` in its own variables. `owner` begins each message about it."""
 
     def __init__(self, cost: Cost, owner: str, start: Vector, lower: Vector, upper: Vector) -> None:
-        self._cost, self._size = cost, len(start)
+        self._cost, self._size, self.owner = cost, len(start), owner
         self._titles = {part: f"{owner}'s {part}" for part in vars(cost)}
         self.has_hessian = cost.hessian is not None
         self.differences = Differences(
@@ -164,6 +165,21 @@ class UserCost(LocalCost):
         if getattr(given, "shape", None) != (self._size, self._size):
             given = self._square(given)
         return numbers(given.diagonal(), self._size, self._titles["hessian"])
+
+    def curvature(self, x: Vector) -> Any:
+        given = self._given_hessian(x) if self.has_hessian else None
+        if given is None:
+            return self.hessian(x)
+        is_sparse = hasattr(given, "tocsr") and given.shape == (self._size, self._size)
+        square = given.tocsr().astype(float) if is_sparse else self._square(given)
+        return (square + square.T) / 2
+
+    def is_single(self, x: Vector) -> bool:
+        """Whether the gradient comes in single precision, as JAX and PyTorch give by default."""
+        with suppress(Exception), np.errstate(all="ignore"):
+            assert self._cost.gradient
+            return "float32" in str(getattr(call_on_copies(self._cost.gradient, x), "dtype", ""))
+        return False
 
     def hessian_times(self, x: Vector, direction: Vector) -> Vector:
         """The user's Hessian times `direction`; a sparse one stays sparse."""

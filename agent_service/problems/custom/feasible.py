@@ -11,7 +11,13 @@ from agent_service.errors import InputError, suggestion
 from agent_service.numerics.arrays import Matrix, Vector
 from agent_service.numerics.differences import Differences
 from agent_service.numerics.regions import Constraint, Linear, Smooth
-from agent_service.problems.custom.cost import floats, numbers, or_nan, typical_sizes
+from agent_service.problems.custom.cost import (
+    call_on_copies,
+    floats,
+    numbers,
+    or_nan,
+    typical_sizes,
+)
 
 _DICT_KEYS = ("type", "fun", "jac", "args")
 _CHORDS = 40
@@ -53,21 +59,27 @@ def constraints_from(given: Any, start: Vector, bounds: Any = None) -> list[Cons
     box = np.array(bounds or [[-np.inf, np.inf]] * len(start)).T
     start = np.clip(start, *box)
     made: list[Constraint] = []
+    for title, one in stated_constraints(given):
+        if hasattr(one, "A"):
+            matrix = one.A.toarray() if hasattr(one.A, "toarray") else one.A
+            made.append(Linear(matrix, np.squeeze(one.lb), np.squeeze(one.ub)))
+        else:
+            made += _nonlinear(Sides.of(one, start, box, title), start)
+    return made
+
+
+def stated_constraints(given: Any) -> Iterator[tuple[str, Any]]:
+    """Each with its title, and with either a matrix `A` or a function `fun`."""
     for k, one in enumerate(given if isinstance(given, list | tuple) else [given]):
         title = f"constraints[{k}]"
         if isinstance(one, Mapping):
             one = _from_dict(one, title)
-        if hasattr(one, "A"):
-            matrix = one.A.toarray() if hasattr(one.A, "toarray") else one.A
-            made.append(Linear(matrix, np.squeeze(one.lb), np.squeeze(one.ub)))
-        elif hasattr(one, "fun") and hasattr(one, "lb"):
-            made += _nonlinear(one, start, box, title)
-        else:
+        if not (hasattr(one, "A") or (hasattr(one, "fun") and hasattr(one, "lb"))):
             raise InputError(
                 f"{title} must be scipy's LinearConstraint, NonlinearConstraint or dict, "
                 f"not {one!r:.60}"
             )
-    return made
+        yield title, one
 
 
 def _from_dict(given: Mapping[str, Any], title: str) -> SimpleNamespace:
@@ -88,7 +100,7 @@ def _from_dict(given: Mapping[str, Any], title: str) -> SimpleNamespace:
 
 
 @dataclass
-class _Sides:
+class Sides:
     """The finite limits of `lb <= fun(x) <= ub`, as `signs * fun(x)[rows] <= limits`."""
 
     fun: Callable[[Vector], Any]
@@ -100,39 +112,71 @@ class _Sides:
     typical: Vector
     box: Matrix  # The lower and the upper bounds.
     title: str
+    both: Vector  # All upper limits, and then all lower ones.
+
+    @classmethod
+    def of(cls, given: Any, start: Vector, box: Matrix, title: str) -> "Sides":
+        size = np.size(given.fun(start.copy()))
+        try:
+            both = np.concatenate([np.broadcast_to(side, size) for side in (given.ub, given.lb)])
+        except ValueError:
+            raise InputError(f"{title}: lb and ub need one number, or {size}") from None
+        if np.isnan(both := floats(both, f"{title}'s limits")).any():
+            raise InputError(f"{title}: a limit is NaN")
+        if (both[:size] < both[size:]).any():
+            raise InputError(f"{title}: a lower limit is above its upper limit")
+        kept = np.flatnonzero(np.isfinite(both))
+        signs = np.where(kept < size, 1.0, -1.0)
+        rows, limits, typical = kept % size, signs * both[kept], typical_sizes(start)
+        return cls(given.fun, given.jac, size, rows, signs, limits, typical, box, title, both)
 
     def values(self, x: Vector) -> Vector:
         return self.signs * self.whole(x)[self.rows] - self.limits
 
     def jacobian(self, x: Vector) -> Matrix:
-        if callable(self.jac):
-            whole = numbers(self.jac(x.copy()), self.size * len(x), f"{self.title}.jac")
-        else:
-            differences = Differences(or_nan(self.whole, self.size), self.typical, *self.box)
-            whole = differences.jacobian(x, self.whole(x))
-        return self.signs[:, None] * whole.reshape(self.size, -1)[self.rows]
+        whole = self.whole_jacobian(x)
+        return (
+            self.signs[:, None] * (whole.toarray() if hasattr(whole, "tocsr") else whole)[self.rows]
+        )
 
     def whole(self, x: Vector) -> Vector:
-        return numbers(self.fun(x.copy()), self.size, f"{self.title}.fun")
+        return numbers(call_on_copies(self.fun, x), self.size, f"{self.title}.fun")
+
+    def whole_jacobian(self, x: Vector) -> Any:
+        """It stays sparse if it is."""
+        if not callable(self.jac):
+            differences = Differences(or_nan(self.whole, self.size), self.typical, *self.box)
+            return differences.jacobian(x, self.whole(x))
+        given = call_on_copies(self.jac, x)
+        if hasattr(given, "tocsr") and given.shape == (self.size, len(x)):
+            return given.tocsr().astype(float)
+        return numbers(given, self.size * len(x), f"{self.title}.jac").reshape(self.size, -1)
+
+    def seem_convex(self, start: Vector) -> bool:
+        """Look for a midpoint above its chord. Finding none proves nothing."""
+        values = or_nan(self.values, len(self.rows))
+        with np.errstate(all="ignore"):
+            slopes = np.nan_to_num(np.abs(self.jacobian(start)), posinf=0.0)
+            for a, b in _chords(self, start):
+                ends, middle = np.array([values(a), values(b)]), values((a + b) / 2)
+                rounding = _ABOVE_CHORD * (np.abs(ends).sum(axis=0) + np.abs(self.limits))
+                rounding += _ROUNDING * slopes @ (np.abs(a) + np.abs(b))
+                if (middle - ends.mean(axis=0) > rounding).any():
+                    return False
+        return True
 
 
-def _nonlinear(given: Any, start: Vector, box: Matrix, title: str) -> list[Constraint]:
-    size = np.size(given.fun(start.copy()))
-    try:
-        both = np.concatenate([np.broadcast_to(side, size) for side in (given.ub, given.lb)])
-    except ValueError:
-        raise InputError(f"{title}: lb and ub need one number, or {size}") from None
-    if np.isnan(both := floats(both, f"{title}'s limits")).any():
-        raise InputError(f"{title}: a limit is NaN")
-    kept = np.flatnonzero(np.isfinite(both))
-    signs = np.where(kept < size, 1.0, -1.0)
-    sides = _Sides(
-        given.fun, given.jac, size, kept % size, signs, signs * both[kept], typical_sizes(start),
-        box, title,
-    )  # fmt: skip
-    if not kept.size:
+def _nonlinear(sides: Sides, start: Vector) -> list[Constraint]:
+    size, both, box = sides.size, sides.both, sides.box
+    if not len(sides.rows):
         return []
-    _check_convex(sides, start)
+    if not sides.seem_convex(start):
+        raise InputError(
+            f"{sides.title} is not convex within the bounds: its function must be convex where it "
+            "has an upper limit, concave where it has a lower one, and so linear in an equality. "
+            "Write a limit that always holds, such as 0 below a norm, as infinite. A constraint "
+            "that is not convex can be given as one agent's own, in its Cost."
+        )
     rows, straight = _straight_rows(sides, start)
     made: list[Constraint] = []
     if straight.any():
@@ -148,7 +192,7 @@ def _nonlinear(given: Any, start: Vector, box: Matrix, title: str) -> list[Const
     return made
 
 
-def _chords(sides: _Sides, start: Vector) -> Iterator[Matrix]:
+def _chords(sides: Sides, start: Vector) -> Iterator[Matrix]:
     """Pairs of points within the bounds, near the start and far from it."""
     random, (lower, upper) = np.random.default_rng(0), sides.box
     for trial in range(_CHORDS):
@@ -156,26 +200,7 @@ def _chords(sides: _Sides, start: Vector) -> Iterator[Matrix]:
         yield np.clip(start + reach * random.standard_normal((2, len(start))), lower, upper)
 
 
-def _check_convex(sides: _Sides, start: Vector) -> None:
-    """Look for a midpoint above its chord. Finding none proves nothing."""
-    values = or_nan(sides.values, len(sides.rows))
-    with np.errstate(all="ignore"):
-        slopes = np.nan_to_num(np.abs(sides.jacobian(start)), posinf=0.0)
-    for a, b in _chords(sides, start):
-        with np.errstate(all="ignore"):
-            ends, middle = np.array([values(a), values(b)]), values((a + b) / 2)
-            rounding = _ABOVE_CHORD * (np.abs(ends).sum(axis=0) + np.abs(sides.limits))
-            rounding += _ROUNDING * slopes @ (np.abs(a) + np.abs(b))
-            if (middle - ends.mean(axis=0) > rounding).any():
-                raise InputError(
-                    f"{sides.title} is not convex within the bounds: its function must be convex "
-                    "where it has an upper limit, concave where it has a lower one, and so linear "
-                    "in an equality. Write a limit that always holds, such as 0 below a norm, as "
-                    "infinite."
-                )
-
-
-def _straight_rows(sides: _Sides, start: Vector) -> tuple[Matrix, np.ndarray]:
+def _straight_rows(sides: Sides, start: Vector) -> tuple[Matrix, np.ndarray]:
     """The Jacobian, and which rows have two limits. Those have passed as convex and as concave, so
     they are linear, and without `jac` a wide difference gives their slopes to rounding."""
     two_sided = np.bincount(sides.rows)[sides.rows] == 2

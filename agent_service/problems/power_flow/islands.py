@@ -17,7 +17,9 @@ from agent_service.settings import Json
 
 def _pieces(part: Part) -> dict[int, list[int]]:
     """The rows of each connected set of own buses, by the number of its first bus."""
-    graph = part.case.graph().subgraph(np.flatnonzero(part.own).tolist())
+    (buses, _, branches), ends, graph = part.case.in_service(), part.case.ends(), nx.Graph()
+    graph.add_nodes_from(np.flatnonzero(part.own & buses).tolist())
+    graph.add_edges_from(ends.T[branches & part.own[ends].all(axis=0)].tolist())
     pieces = map(sorted, nx.connected_components(graph))
     return {int(part.case.bus[rows[0], c.BUS_I]): rows for rows in pieces}
 

@@ -35,11 +35,7 @@ class AreaProgram(Program):
         return self._view(x, multipliers.limits[0]) if multipliers.limits else self.view(x)
 
     def _view(self, x: Vector, prices: Vector) -> Json:
-        violation = self.region.violation(x)
-        for limit in self.limits:
-            rows = limit.linearize(x)[0]
-            violation = np.max([limit.lower - rows, rows - limit.upper], initial=violation)
-        totals = {"cost": self.cost.value(x), "violation": float(violation)}
+        totals = {"cost": self.cost.value(x), "violation": self.violation(x)}
         return totals | self.readings.at(x, self.network.flows(x), prices)
 
 
@@ -77,6 +73,7 @@ def area_program(part: Part, agreed: Json, is_ac: bool) -> AreaProgram:
         keys=_keys(case, own, kinds, size),
         limits=limits + ([generators.limit_of(rows, size)] if rows else []),
         warnings=readings.warnings() + _doubts(part, cost, lower, upper, names),
+        binds_others=True,
         readings=readings,
         network=network,
     )

@@ -86,6 +86,9 @@ class PowerFlow(Problem):
     def convex(self) -> bool:  # type: ignore[override]
         return self.model == "dc"
 
+    def makes_programs(self) -> bool:
+        return True
+
     def features_used(self) -> set[str]:
         return {"bounds", "constraints"}
 

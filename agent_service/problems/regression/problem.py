@@ -121,6 +121,9 @@ class Regression(RegressionSettings, Problem, Governed):
             )
         return Layout()
 
+    def makes_programs(self) -> bool:
+        return self.has_kinks
+
     def assemble(self, states: Sequence[Json]) -> Json:
         """What the model is, what a prediction needs, and the statistics of a converged fit."""
         fields: Json = {"rows": sum(state["report"].get("rows", 0) for state in states)}
@@ -134,7 +137,9 @@ class Regression(RegressionSettings, Problem, Governed):
         if self.weight is not None:
             by_model = "precisions" if self.kind == "least_squares" else "frequencies"
             fields["weights"] = "sampling weights" if self.covariance == "robust" else by_model
-        if all(parts := [state.get("inference") or {} for state in states]):
+        away = [one["inference"] for s in states for one in s.get("kept", ()) if "inference" in one]
+        fields["rows"] += sum(part.get("rows", 0) for part in away)
+        if all(parts := [state.get("inference") or {} for state in states] + away):
             solution = np.array(states[0].get("answer") or states[0]["x"], float)
             fields |= fit_statistics(self, solution, parts)
         return fields

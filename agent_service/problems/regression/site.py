@@ -7,8 +7,9 @@ import numpy as np
 from agent_service.data.tables import column_key
 from agent_service.errors import InputError
 from agent_service.limits import DENSE_VARIABLES
-from agent_service.numerics.arrays import NOTHING, Vector
+from agent_service.numerics.arrays import NOTHING, Matrix, Vector
 from agent_service.problems.base import Site
+from agent_service.problems.common import common_parts
 from agent_service.problems.policy import Policy
 from agent_service.problems.regression import summaries
 from agent_service.problems.regression.coding import (
@@ -20,8 +21,8 @@ from agent_service.problems.regression.coding import (
 from agent_service.problems.regression.columns import Column
 from agent_service.problems.regression.costs import RegressionCost
 from agent_service.problems.regression.guards import Guards
-from agent_service.problems.regression.model import RegressionModel
-from agent_service.problems.regression.pinball import PinballCost
+from agent_service.problems.regression.kinks import Ridge, kinks_of
+from agent_service.problems.regression.model import KinkedModel, RegressionModel
 from agent_service.problems.regression.preprocessing import agree
 from agent_service.problems.regression.rows import Rows
 from agent_service.problems.regression.settings import RegressionSettings
@@ -112,10 +113,20 @@ class RegressionSite(Site):
                 infers and preprocessing["rows"] > len(names) and agents == preprocessing["agents"]
             )
         in_vain = problem.covariance == "robust" and not (infers and len(names) <= DENSE_VARIABLES)
-        return RegressionModel(
-            cost=self._cost(preprocessing, scales, centers, agents),
-            region=region,
-            start=region.project(start),
+        start = region.project(start)
+        design, target, ridge, offsets = self._terms(preprocessing, scales, centers, agents)
+        weights = self.rows.weights
+        kind: type[RegressionModel] = RegressionModel
+        if problem.has_kinks:
+            kind, parts = KinkedModel, common_parts(region, np.arange(len(names)), start, agents)
+            kinks = kinks_of(problem.kind, problem.quantile, design, target, weights, offsets)
+            parts |= {"cost": Ridge(ridge), "limits": [kinks, *parts["limits"]]}
+        else:
+            terms = design, target, weights, ridge, offsets
+            parts = {"cost": RegressionCost(problem.kind, problem.beta, *terms), "region": region}
+        return kind(
+            **parts,
+            start=start,
             names=names,
             if_not_unique=_NOT_UNIQUE if unpenalized else "",
             if_not_finite=_NOT_FINITE.get(problem.kind, "") if unpenalized and not boxed else "",
@@ -123,15 +134,17 @@ class RegressionSite(Site):
             infers=infers,
             problem=problem,
             rows=self.rows,
+            design=design,
             preprocessing=preprocessing,
             scales=scales,
             centers=centers,
             speaks=preprocessing["speaker"] == self.origin.id,
         )
 
-    def _cost(
+    def _terms(
         self, preprocessing: Json, scales: Vector, centers: Vector, agents: int
-    ) -> RegressionCost | PinballCost:
+    ) -> tuple[Matrix, Vector, Vector, Vector]:
+        """In working units: the design, the target, the ridge and the offsets."""
         problem, rows, coding = self._problem, self.rows, preprocessing["coding"]
         design = design_matrix(
             coding, self._columns(coding), len(rows), self._intercept(preprocessing)
@@ -142,17 +155,7 @@ class RegressionSite(Site):
         ridge[len(ridge) - count_intercepts(coding) :] = 0.0
         target = rows.target.values - preprocessing["units"]["target_center"]
         offsets = rows.offset.values if rows.offset else NOTHING
-        if problem.has_kinks:
-            slopes: tuple[Vector | float, Vector | float] = -problem.quantile, 1 - problem.quantile
-            if problem.kind == "hinge":  # The loss sets in where the score falls short of 1 or -1.
-                slopes, target = (-target, 1 - target), 2 * target - 1
-            target = target - offsets if rows.offset else target
-            return PinballCost(
-                design, target, rows.weights, ridge, slopes, preprocessing["units"]["score"]
-            )
-        return RegressionCost(
-            problem.kind, problem.beta, design, target, rows.weights, ridge, offsets
-        )
+        return design, target, ridge, offsets
 
     def _intercept(self, preprocessing: Json) -> int:
         """The place of this site's intercept among them all."""

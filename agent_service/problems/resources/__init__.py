@@ -1,6 +1,6 @@
 """Shared resources: each agent has its own variables, and only a few sums couple them.
 
-The agents agree on prices. That is the dual problem, which has one variable for each resource.
+The agents agree on a price for each, and keep their plans to themselves.
 """
 
 from agent_service.problems.resources.allocation import Allocation, Participant

@@ -9,46 +9,39 @@ from pydantic import Field
 
 from agent_service.errors import InputError
 from agent_service.numerics.arrays import Matrix, Vector
-from agent_service.problems.base import Seat, Site
-from agent_service.problems.resources.market import Market, Plant, totals
+from agent_service.numerics.regions import Region
+from agent_service.problems.base import LocalCost, Seat, Site
+from agent_service.problems.resources.sharing import Plant, PlantSite, totals
 from agent_service.problems.tabular import Rows, TabularProblem
 from agent_service.settings import Json
 
 _USUAL_OUTPUT = 100.0  # Of a generated unit: more than any one's `min`, less than any one's `max`.
 
 
-class Units(Plant):
-    """One agent's units, with the costs `quadratic * p^2 + linear * p`. They supply the resource,
-    so their usage is -p, and its price is what they are paid. `rows` are their places in a file."""
+class _Fuel(LocalCost):
+    """`quadratic * p^2 + linear * p`, summed over units."""
 
-    def __init__(self, names: list[str], rows: list[int], columns: Sequence[Vector]) -> None:
-        self._names, self._rows = names, rows
-        self._quadratic, self._linear, self.lower, self.upper = columns
-        self.usage, self.start = -np.ones((1, len(names))), np.clip(0.0, self.lower, self.upper)
+    def __init__(self, quadratic: Vector, linear: Vector) -> None:
+        self._quadratic, self._linear = quadratic, linear
 
-    def cost(self, u: Vector) -> float:
-        return float((self._quadratic * u + self._linear) @ u)
+    def value(self, x: Vector) -> float:
+        return float((self._quadratic * x + self._linear) @ x)
 
-    def marginal_costs(self, spans: Vector) -> Vector:
-        return np.abs(self._linear) + self._quadratic * (2 * np.abs(self.start) + spans)
+    def gradient(self, x: Vector) -> Vector:
+        return 2 * self._quadratic * x + self._linear
 
-    def respond(self, charges: Vector, center: Vector, inertia: Vector) -> Vector:
-        slopes = self._linear + charges + 2 * self._quadratic * center
-        return np.clip(center - slopes / (2 * self._quadratic + inertia), self.lower, self.upper)
+    def hessian(self, x: Vector) -> Matrix:
+        return np.diag(self.curvature(x))
 
-    def flexibility(self, u: Vector, charges: Vector, center: Vector, inertia: Vector) -> Matrix:
-        free = (self.lower < u) & (u < self.upper)
-        return np.array([[(free / (2 * self._quadratic + inertia)).sum()]])
-
-    def describe(self, u: Vector) -> Json:
-        return {"units": self._names, "rows": self._rows, "outputs": u.tolist()}
+    def curvature(self, x: Vector) -> Vector:
+        return 2 * self._quadratic
 
 
-class _Grid(Market):
-    """A market of one resource, whose shortage is told in terms of supply and demand."""
+class _Grid(PlantSite):
+    """One resource, whose shortage is told in terms of supply and demand."""
 
     def shortfall(self, resource: int, least: float, most: float) -> str:
-        demand = -self._limits[0, 0]
+        demand = -self.limits[0, 0]
         fact = f"at most {-least:.10g}" if demand > -least else f"at least {-most + 0:.10g}"
         return f"the demand of {demand:.10g} cannot be met: together the units supply {fact}."
 
@@ -72,7 +65,7 @@ class Dispatch(TabularProblem):
         columns = [random.uniform(low, high, self.units) for low, high in ranges]
         rows = list(range(seat.index * self.units, (seat.index + 1) * self.units))
         demand = _USUAL_OUTPUT * self.units * seat.agents if self.demand is None else self.demand
-        return _site(Units([f"G{row + 1}" for row in rows], rows, columns), demand, seat)
+        return _site([f"G{row + 1}" for row in rows], rows, columns, demand, seat)
 
     def read(self, rows: Rows, seat: Seat) -> Site:
         if self.demand is None:
@@ -88,7 +81,7 @@ class Dispatch(TabularProblem):
             if name in seen:
                 raise rows.error(at, "unit", f"agent {seat.id} has two units called {name!r}.")
             seen.add(name)
-        return _site(Units(names, rows.rows, columns), self.demand, seat)
+        return _site(names, rows.rows, columns, self.demand, seat)
 
     def assemble(self, states: Sequence[Json]) -> Json:
         """The units in the order of their table, or of the agents if each has its own file."""
@@ -112,9 +105,22 @@ class Dispatch(TabularProblem):
             "objective": sum(view["cost"] for view in views.values()),
             "price": states[0]["x"][0],
             "demand": demand,
-            "violation": totals(list(views.values()), np.full((2, 1), -demand))[1],
+            "violation": totals([s for s in states if s["view"]], np.full((2, 1), -demand))[2],
         }
 
 
-def _site(units: Units, demand: float, seat: Seat) -> Site:
-    return _Grid(units, ["price"], np.full((2, 1), -demand), seat.agents)
+def _site(
+    names: list[str], rows: list[int], columns: Sequence[Vector], demand: float, seat: Seat
+) -> Site:
+    """The units supply the resource, so their usage is -p, and its price is what they are paid.
+    `rows` are their places in a file."""
+    quadratic, linear, lower, upper = columns
+    plant = Plant(
+        _Fuel(quadratic, linear),
+        Region(len(names), lower=lower, upper=upper),
+        np.clip(0.0, lower, upper),
+        [],
+        -np.ones((1, len(names))),
+        lambda outputs, _: {"units": names, "rows": rows, "outputs": outputs.tolist()},
+    )
+    return _Grid(plant, ["price"], np.full((2, 1), -demand), seat.agents)

@@ -44,6 +44,7 @@ class Keywords(TypedDict, total=False):
     tolerance: float | None
     seconds: float | None
     updates: int | None
+    absent: Literal["keep", "drop"] | None
     faults: Sequence[Mapping[str, Any]] | None
     seed: int | None
     check: bool | None
@@ -71,7 +72,8 @@ def solve(
     constraints: scipy's LinearConstraint, convex NonlinearConstraint or dict, or a list of them.
     prox, penalty: a convex term of your own, as `prox(v, step)` and its value `penalty(x)`.
     names: of the variables, for messages and the result.
-    tolerance, seconds, updates, faults, seed: as in a scenario. Faults name agents by label.
+    tolerance, seconds, updates, absent, faults, seed: as in a scenario. Faults name agents by
+        label.
     check: whether to test the derivatives against finite differences first. By default yes.
     callback: called with the agents' mean x as it moves. It may raise StopIteration.
     live, processes: run real HTTP agents on loopback, in that many processes.
@@ -114,16 +116,18 @@ class _Job:
                 raise InputError(f"{key} must be a function, not {keys[key]!r:.60}")
         self._keys, self._agents = keys, agents_from(costs, graph)
         problem, code = _problem(start_from(x0), bounds, l1, keys)
+        costs = self._agents.costs
+        if any(cost.is_private or cost.variables is not None for cost in costs.values()):
+            problem["own"] = True
         sections = {
             "seed": plain(keys.get("seed", 0)),
             "problem": problem,
             "network": self._agents.network,
             "method": _method(method, keys, self._agents),
-            "stop": _among(keys, "tolerance", "seconds", "updates"),
+            "stop": _among(keys, "tolerance", "seconds", "updates", "absent"),
             "faults": self._agents.faults(keys.get("faults", [])),
         }
         self._setup = _prepare(sections, self._agents, bool(keys.get("live")))
-        costs = self._agents.costs
         self._setup.sources = {agent: Source(cost=costs[agent], region=code) for agent in costs}
         self._callback = Callback(keys["callback"], self._setup) if "callback" in keys else None
 

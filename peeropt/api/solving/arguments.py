@@ -46,6 +46,15 @@ class Agents:
         """Give the agents their labels back, and pass on their warnings."""
         labels: dict[Any, Any] = {shown_id(text): one for one, text in self.ids.items()}
         result.members = [labels[agent] for agent in result.members]
+        result.missing = [labels[agent] for agent in result.missing]
+        if "multipliers" in result.details:
+            result.details["multipliers"] = {
+                labels[shown_id(agent)]: {
+                    "bounds": np.array(own["bounds"], float),
+                    "constraints": [np.array(one, float) for one in own["constraints"]],
+                }
+                for agent, own in result.details["multipliers"].items()
+            }
         if groups := result.details.get("groups"):
             result.details["groups"] = [[labels[agent] for agent in group] for group in groups]
         for row in result.agents:
