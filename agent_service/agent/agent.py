@@ -117,6 +117,8 @@ class Agent:
     @property
     def away(self) -> list[str]:
         """The members that are silent, whether or not their models are kept."""
+        if not self.keeper.notice:
+            return self.member.missing
         kept = [one.agent for one in self.keeper.kept if not self.roster.is_out(one.agent)]
         return list(dict.fromkeys(self.member.missing + kept)) if kept else self.member.missing
 
@@ -206,7 +208,8 @@ class Agent:
                 work.poll(solver, now)
                 if member.can_answer():
                     self._stir()
-                self._tree_due = min(self._tree_due, member.due(now))
+                if work.keeps:
+                    self._tree_due = min(self._tree_due, member.due(now))
 
     def _has_tree_work(self, now: float) -> bool:
         root = self.root

@@ -102,7 +102,8 @@ class Member:
         """A neighbor has just started. Its parent may be down, so all who can hand it the plan."""
         work = self._work
         if work.plan and link.gives and not link.dormant:
-            tell(self._tree.tag, [link], wire.PLAN, self._passed_on or work.plan, work.with_point)
+            tag = self._tree.tag if self._passed_on else 0  # Else it is an earlier root's plan.
+            tell(tag, [link], wire.PLAN, self._passed_on or work.plan, work.with_point)
         self._keeper.refund(link)
 
     def meet_again(self, link: Link) -> None:
@@ -115,7 +116,8 @@ class Member:
         tree, keeper, own = self._tree, self._keeper, self._census
         if not tree.is_attached or (not self.stamps and keeper.awaits_refund(tree.neighbors, now)):
             return None
-        deposits = keeper.held(link for link in tree.neighbors if not link.up)
+        silent = (link for link in tree.neighbors if not link.up)
+        deposits = keeper.held(silent) if self._work.keeps else []
         if own is None or own.obstacles != obstacles:
             own = self._own_census(obstacles)
         if (own.height, own.deposits) != (tree.up.depth or 0, deposits):
@@ -123,6 +125,8 @@ class Member:
         self._census = own
         if (census := self._censuses.gather(tree, own)) and tree.up.parent:
             told = tree.up.parent.told.get(wire.CENSUS)
+            if told and told.record is census and told.tag == tree.tag:
+                return census
             is_idle = told and told.tag == tree.tag and _gist(told.record) == _gist(census)
             tell(tree.tag, [tree.up.parent], wire.CENSUS, census, None, now if is_idle else None)
         return census

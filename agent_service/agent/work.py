@@ -47,6 +47,8 @@ class Work:
         me = fingerprint(assignment.id)
         self.around = Surroundings(assignment, choice, port, tree, me, lambda: not self.exhausted)
         self.plan: Plan | None = None
+        self.model: Model | None = None
+        self.keeps = assignment.stop.absent == "keep"  # Whether a silent member's model stands.
         self.solver: Solver | None = None
         self.audit: Solver | None = None
         self.running: list[Solver] = []
@@ -55,11 +57,8 @@ class Work:
         self.history, self.progress = History(), Progress()
         self.is_credible = True  # False after a divergence: any later attempt begins afresh.
         self._epochs: deque[int] = deque(maxlen=_EPOCHS_KEPT)
+        self._spoiled: Solver | None = None  # The last of which the root has been told.
         self._restored, self._earlier_updates = checkpoint, 0
-
-    @property
-    def model(self) -> Model | None:
-        return self.solver.model if self.solver else None
 
     @property
     def x(self) -> Vector | None:
@@ -77,12 +76,6 @@ class Work:
     def needs_everyone(self) -> bool:
         """Rounds and localized blocks cannot go on without any member or link."""
         return self.choice.schedule == "rounds" or bool(self.assignment.holders)
-
-    @property
-    def keeps(self) -> bool:
-        """Whether a silent member's last model stays in the answer."""
-        absent = self.assignment.stop.absent
-        return absent == "keep" or (absent is None and bool(self.model and self.model.binds_others))
 
     @property
     def has_one_x(self) -> bool:
@@ -111,8 +104,10 @@ class Work:
         """End the solver, and hold this iterate until the next begins."""
         model, self._earlier_updates = model or self.model, self.updates
         self.solver, self.audit, self.running, self.is_running = None, None, [], False
+        self.model = None
         if model and self.plan and x is not None:
-            self.solver = Solver(self.around, self.plan, model, x)
+            self.solver, self.model = Solver(self.around, self.plan, model, x), model
+            self.keeps |= model.binds_others and self.assignment.stop.absent is None
 
     def checkpoint(self) -> Checkpoint | None:
         if self.solver is None or not (self.updates and self.is_credible):
@@ -153,6 +148,7 @@ class Work:
             self.stand_at(None)
             raise
         if self.solver and self.is_running and self.solver.takes(model):
+            self.model = model
             self.solver.replace(model)
             return False
         self.stand_at(place(model, checkpoint) if checkpoint else model.start, model)
@@ -182,12 +178,13 @@ class Work:
         self.site = self.site.renewed(now)
         if self.plan and self.solver and not self.trouble:
             with self.guarded():
-                self.solver.replace(self.site.model(self.plan.agreed, self.plan.agents))
+                self.model = self.site.model(self.plan.agreed, self.plan.agents)
+                self.solver.replace(self.model)
 
     def attend(self, height: int, kept: Sequence[Deposit], now: float) -> bool:
         """Start the plan's solver, unless it runs already or has failed, and let it follow the
         tree. True if what its epoch conserves has just been lost."""
-        plan, was_spoiled = self.plan, any(solver.is_spoiled for solver in self.running)
+        plan = self.plan
         if not (plan and plan.epoch.id and self.solver) or self.trouble:
             return False
         with self.guarded():
@@ -200,9 +197,12 @@ class Work:
                 given = self.around, plan, self.solver.model, self.solver.x
                 self.audit = make_audit(*given) if plan.epoch.audit else None
             self.running = [one for one in (self.solver, self.audit) if one and one.schedule]
-            for one in filter(None, (self.solver, self.audit)):
+            for one in (self.solver, self.audit) if self.audit else (self.solver,):
                 one.attend(plan, height, kept, now)
-        return not was_spoiled and any(solver.is_spoiled for solver in self.running)
+                if one.is_spoiled and one is not self._spoiled:
+                    self._spoiled = one
+                    return True
+        return False
 
     @np.errstate(all="ignore")
     def poll(self, solver: Solver, now: float) -> None:

@@ -71,7 +71,7 @@ class Way:
         """Find the children, and the depth. False if the parent is lost."""
         self.children = [link for link, place in places.items() if self._rank(place).you_are_parent]
         if self.parent is None:
-            return True
+            return not self.depth  # A saved place may hang on an agent that has since left.
         place = places.get(self.parent)
         if place is None or place.is_lost or self.parent in self.children:
             return False
@@ -184,7 +184,8 @@ class Tree:
             self._enter(latest, now)
         places = {link: place for link, place in heard.items() if place.tree == self.id}
         self.beat(now)
-        if not (self.down.follow(places, self._port.pulse) and self.up.follow(places, -1.0)):
+        holds = self.down.follow(places, self._port.pulse)
+        if not (holds and (not self._directed or self.up.follow(places, -1.0))):
             self._lose_parent(now)
         choosy = now < self._choosy_until and len(places) < len(links)
         if not self.is_attached:

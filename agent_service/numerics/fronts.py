@@ -13,7 +13,7 @@ from functools import reduce
 
 import numpy as np
 
-from agent_service.numerics.arrays import Indices, Matrix, Vector
+from agent_service.numerics.arrays import Indices, Matrix, Vector, kernel
 from agent_service.numerics.elimination import eliminate
 from agent_service.numerics.readings import Readings
 
@@ -68,23 +68,40 @@ def add_fronts(fronts: list[Front]) -> Front:
         return fronts[0]
     keys = np.unique(np.concatenate([front.keys for front in fronts]))
     table, z = np.zeros((len(keys), COLUMNS)), np.zeros((len(keys), len(keys)))
-    places = [np.searchsorted(keys, front.keys) for front in fronts]
-    stiffest = np.full(len(keys), -np.inf)
-    for front, at in zip(fronts, places, strict=True):
-        is_stiffer = front.z.diagonal() > stiffest[at]
-        stiffest[at[is_stiffer]] = front.z.diagonal()[is_stiffer]
-        table[at[is_stiffer], HOLDERS:] = front.table[is_stiffer, HOLDERS:]
-    spread = spreads = 0.0
-    for front, at in zip(fronts, places, strict=True):
-        anchor, length = table[at, ANCHOR], table[at, LENGTH]
-        move = anchor - front.table[:, ANCHOR]
-        table[at, :HOLDERS] += front.table[:, :HOLDERS]
-        table[at, Y] += front.z @ move
-        z[at[:, None], at] += front.z
-        spread = (np.abs(move) / (np.abs(anchor) + NEAR_ZERO * length)).max(initial=spread)
-        spreads += np.abs(move) @ (1 / length)
+    places = [keys.searchsorted(front.keys) for front in fronts]
+    stiffest, spreads = np.full(len(keys), -np.inf), np.zeros(2)
+    parts = [(np.ascontiguousarray(one.table), np.ascontiguousarray(one.z)) for one in fronts]
+    for part, at in zip(parts, places, strict=True):
+        _take_anchors(*part, at, stiffest, table)
+    for part, at in zip(parts, places, strict=True):
+        _add(*part, at, table, z, spreads)
     readings = reduce(Readings.merged, [front.readings for front in fronts])
-    return Front(keys, table, z, readings.merged(Readings(spread=spread, spreads=spreads)))
+    spread, total = spreads.tolist()
+    return Front(keys, table, z, readings.merged(Readings(spread=spread, spreads=total)))
+
+
+@kernel
+def _take_anchors(own: Matrix, own_z: Matrix, at: Indices, stiffest: Vector, table: Matrix) -> None:
+    for i in range(len(at)):
+        if not own_z[i, i] <= stiffest[at[i]]:
+            stiffest[at[i]] = own_z[i, i]
+            for column in range(HOLDERS, COLUMNS):
+                table[at[i], column] = own[i, column]
+
+
+@kernel
+def _add(own: Matrix, own_z: Matrix, at: Indices, table: Matrix, z: Matrix, spread: Vector) -> None:
+    """Add one front, moved to the table's anchors. `spread` has the longest move, and their sum."""
+    for j in range(len(at)):
+        anchor, length = table[at[j], ANCHOR], table[at[j], LENGTH]
+        move = anchor - own[j, ANCHOR]
+        spread[0] = max(spread[0], abs(move) / (abs(anchor) + NEAR_ZERO * length))
+        spread[1] += abs(move) / length
+        for column in range(HOLDERS):
+            table[at[j], column] += own[j, column]
+        for i in range(len(at)):
+            table[at[i], Y] += own_z[j, i] * move
+            z[at[j], at[i]] += own_z[j, i]
 
 
 class Separated:

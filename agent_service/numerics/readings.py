@@ -62,7 +62,8 @@ class Readings(NamedTuple):
 
     def merged(self, other: Readings) -> Readings:
         sums = map(add, self[:_SUMMED], other[:_SUMMED])
-        return Readings(*sums, *map(max, self[_SUMMED:], other[_SUMMED:]))
+        rest = zip(self[_SUMMED:], other[_SUMMED:], strict=True)
+        return Readings._make([*sums, *[b if b > a else a for a, b in rest]])
 
 
 _SUMMED = Readings._fields.index("violation")

@@ -241,15 +241,10 @@ class _Sender(Site):
         capacities = np.array([link["capacity"] for link in kept], float)
         is_own = held == own
         lower, upper = np.where(is_own, [[low[own]], [high[own]]], [[-np.inf], [np.inf]])
-        shares = np.ones(len(ids))  # Of each source's range, at the start.
-        for link in links:
-            users = link["users"]
-            room = (link["capacity"] - low[users].sum()) / max((high - low)[users].sum(), 1e-300)
-            shares[users] = np.minimum(shares[users], room)
         return Program(
             SigmoidCost(self.alpha, self.beta, int(is_own.argmax()), len(held)),
             Region(len(held), lower=lower, upper=upper),
-            (low + np.minimum(shares, 0.5) * (high - low))[held],
+            (low + high)[held] / 2,
             [f"rate.{ids[k]}" for k in held],
             keys=held,
             limits=[LinearLimit(loads, capacities - np.inf, capacities)] if kept else [],

@@ -65,7 +65,7 @@ class Certificate:
         # But steps that have shrunk slowly and steadily lead to one minimum, of little curvature.
         self._creeps += 0.6 < rate < 0.9 and residual(readings) < 1e-4 and not cut(readings)
         self.is_flat = is_rounded and rate > 0.9 and self._creeps < _CREEPS
-        # Nor are long steps rounding, unless a barrier pushes them: the cost may level off for ever.
+        # Nor are long steps rounding, unless a barrier pushes them: the cost may fall for ever.
         self.is_flat &= self.error > self._tolerance and (step < _DRIFT or readings.pairs > 0)
         if self.is_stalled and max(residual(readings), step) <= self._tolerance:
             self.error = max(residual(readings), step)

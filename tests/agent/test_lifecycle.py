@@ -7,6 +7,7 @@ from networks import simulation
 from pooled import Sites, relative_error
 
 import peeropt
+from agent_service.host import Host
 from agent_service.network.faults import Fault
 from agent_service.stopping import StoppingTest
 
@@ -238,3 +239,24 @@ def test_a_run_waits_for_the_news_that_an_agent_has_left(sites):
     leave = {"kind": "leave", "agents": [5], "start_s": 0.005}
     result = simulation(sites, "star", faults=[cut, lossy, leave]).run()
     assert (result.status, result.members) == ("converged", [0, 1, 2, 3, 4])
+
+
+@pytest.mark.parametrize("seed", [3, 155])
+def test_agents_that_return_one_by_one_with_old_places_all_converge(tmp_path, seed):
+    """A plan that is handed over may be an earlier root's, and must not outrank a new one."""
+    rng, shape = np.random.default_rng(seed), ["ring", "star", "path", "random"][seed % 4]
+    network = simulation(Sites.draw(tmp_path, 6, "logistic", 2, 0), shape, seed=seed)
+    network.advance(2)
+    for _ in range(2):
+        killed = [network.hosts[str(k)] for k in rng.permutation(6)[: rng.integers(1, 6)]]
+        disks = [(host.terms(), host.agent.work.checkpoint()) for host in killed]
+        for host in killed:
+            host.add_fault(Fault(kind="pause"), network.now)
+        network.advance(network.now + rng.choice([0.3, 3, 3.5, 4, 5, 6, 9]))
+        for host, (terms, checkpoint) in zip(killed, disks, strict=True):
+            source, life = network.setup.sources[host.id], host.agent.port.incarnation + 1
+            network.hosts[host.id] = Host(terms, source, network.now, life, checkpoint)
+            network.wake(host.id)
+            network.advance(network.now + rng.choice([0, 0.01, 0.3, 1]))
+        network.advance(network.now + 15)
+        assert {host.agent.status for host in network.hosts.values()} == {"converged"}

@@ -71,7 +71,7 @@ def test_an_agent_that_loses_its_parent_takes_another_with_no_election(ring):
     ring.down, ring.log = {"b"}, []
     ring.run(TIMEOUT_S + 0.2, STEP_S)
     assert shape(ring) == (FIRST, "ae dc ed")
-    assert {sender + recipient for sender, recipient, _ in ring.sent(wire.PLACE)} <= {"cd", "cb"}
+    assert {sender + to for sender, to, _ in ring.sent(wire.PLACE) if to != "b"} == {"cd"}
 
 
 def test_an_orphan_is_led_out_by_its_own_child_and_never_hangs_on_it_first():
@@ -103,6 +103,16 @@ def test_an_agent_that_was_alone_rejoins_the_old_tree(ring):
     ring.passes = lambda *_: True
     ring.run(2, STEP_S)
     assert shape(ring)[0] == FIRST
+
+
+def test_a_saved_place_with_no_parent_is_given_up():
+    class Bereft(Climber):
+        edges, places = "bc", ""
+
+    alone = Bench([Bereft("b", now=5.0)])
+    alone.down, alone.now = {"c"}, 5.0
+    alone.run(2 * TIMEOUT_S, STEP_S)
+    assert alone["b"].tree.is_root
 
 
 def test_a_short_absence_changes_nothing(ring):

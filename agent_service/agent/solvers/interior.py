@@ -72,8 +72,9 @@ class Interior(Solver):
         if self._is_new:
             self._is_new, self._kept = False, kept
             self.schedule.catch_up(tree.neighbors, now)
-        elif not (self._is_halted or self.schedule.fits(tree)):
-            self.is_spoiled = True
+        elif not (self._is_halted or self._has_converged):
+            has_others = [one.agent for one in kept] != [one.agent for one in self._kept]
+            self.is_spoiled |= has_others or not self.schedule.fits(tree)
 
     def takes(self, model: Model) -> bool:
         return False

@@ -40,7 +40,7 @@ class Mixing(Solver):
         super().__init__(around, plan, model, x)
         self.method = self._create(plan.epoch.warm)
         self._first_update, self._is_new = self.method.updates, True
-        self._gauge, self._sweeps_needed = Gauge(), 0
+        self._gauge, self._sweeps_needed, self._moved_to = Gauge(), 0, x
 
     @property
     def name(self) -> str:
@@ -70,7 +70,9 @@ class Mixing(Solver):
             raise NotFiniteError("its iterate, or its cost's derivatives there, are not finite")
         if not x.dot(x) < FAR**2:
             raise NotFiniteError("its iterate grew without bound")
-        self.x, self.updates = x, self.method.updates - self._first_update
+        if x is not self._moved_to:  # Else a verdict may have put the iterate at its answer.
+            self.x = self._moved_to = x
+        self.updates = self.method.updates - self._first_update
         return vector
 
     def attend(self, plan: Plan, height: int, kept: Sequence[Deposit], now: float) -> None:

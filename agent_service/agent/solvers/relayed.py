@@ -80,8 +80,8 @@ class Relayed(Tracking):
         for stand_in in self._stand_ins:
             other = copy(self.method)
             other.cost = stand_in
-            other.own = other.signal(self.x)
-            vector = vector + (np.concatenate((other.own, self.x)) if other.mixes_x else other.own)
+            other.own = other.signal(other.x)
+            vector = vector + (np.concatenate((other.own, other.x)) if other.mixes_x else other.own)
             value += other.summand()
         return vector, value
 

@@ -18,6 +18,7 @@ from agent_service.numerics.readings import Readings
 from agent_service.problems.program import PRIVATE, Multipliers, Program
 
 _SHAKE = 0.1  # Of each variable's size.
+_SHAKEN_WARMTH = 1e-5  # A larger mu would draw a shaken point back to the center.
 _NUDGE = 1e-2  # Of the range or the size, off a bound at which the cost is not finite.
 _INVOLVED = 1e-4  # Of the fine: a multiplier that takes part in a proof of infeasibility.
 
@@ -80,7 +81,8 @@ class InteriorPoint:
                 units, x = self._units.stretched(stretch, worth), self.kept.x if back else self.x
                 if shake:
                     x = x + _SHAKE * (np.abs(x) + units.lengths) * self._noise(shake)
-                return self._start(units, x, 1.0, bool(elastic))
+                warmth = _SHAKEN_WARMTH if shake and not elastic else 1.0
+                return self._start(units, x, warmth, bool(elastic))
             case orders.Step() | orders.Aim():
                 if order.keep:
                     self.kept = Kept(self.x, point.multipliers(np.inf), *self._standing)

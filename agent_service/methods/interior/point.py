@@ -1,5 +1,6 @@
 """One agent's primal-dual iterate, and how it moves."""
 
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -137,10 +138,12 @@ class Point:
     def multipliers(self, reach: float) -> Multipliers:
         """A limit that is farther than `reach` usual sizes has a multiplier of exactly 0."""
         rows, count = self.rows, self.sharing.sources.limit_rows
-        is_far = rows.by_row(~self.is_active() & (self.duals.t > reach * self.row_units[rows.row]))
-        y = rows.by_source(np.where(rows.is_limit, self.duals.y * (is_far == 0), 0.0))
-        ends = np.cumsum([len(limit.lower) for limit in self.program.limits], dtype=int)
-        return Multipliers(y[count:], np.split(y[:count], ends)[:-1])
+        y = self.duals.y * rows.is_limit
+        if reach < np.inf:
+            is_far = ~self.is_active() & (self.duals.t > reach * self.row_units[rows.row])
+            y[rows.row[is_far]] = 0.0
+        y, ends = rows.by_source(y), [0, *accumulate(len(one.lower) for one in self.program.limits)]
+        return Multipliers(y[count:], [y[start:end] for start, end in pairwise(ends)])
 
     def snapped(self, reach: float) -> Vector:
         """x, with each variable that is within `reach` of its size from an active bound or kink
