@@ -63,7 +63,7 @@ class Trial:
         self.optimum = cache(self.case.optimum)
         self.gone = set(self.draw.leavers)
         self._believed, self._ticks, self._older_optima = {}, 0, []
-        self._counted = {}
+        self._counting, self._updated_under = {}, {}
         self.simulation = Simulation(self.draw.setup(), self.watch)
 
     def error(self, state, optimum):
@@ -92,8 +92,15 @@ class Trial:
         is_squares = self.case.problem["kind"] == "least_squares" and not self._older_optima
         if not (is_squares and isinstance(solver, Relayed) and isinstance(solver.method, Nrc)):
             return
-        if solver.updates and self._counted.get(host.id) != (solver, solver.updates):
-            self._counted[host.id], plan = (solver, solver.updates), solver.plan
+        if solver is not self._counting.get(host.id):
+            self._counting[host.id], original = solver, solver._follow
+
+            def follow(step):  # The plan may change later in the tick, so note that of the update.
+                self._updated_under[solver] = solver.plan
+                original(step)
+
+            solver._follow = follow
+        if plan := self._updated_under.pop(solver, None):
             members = set(Roster(host.assignment.members, plan.changes).members()) - {*plan.absent}
             rows = sum(len(self.simulation.hosts[one].agent.work.site.rows) for one in members)
             each = solver.model.cost.hessian(solver.x)[-1, -1] / len(host.agent.work.site.rows)
