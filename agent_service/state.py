@@ -5,7 +5,9 @@ from functools import lru_cache
 import numpy as np
 from pydantic_core import to_jsonable_python
 
-from agent_service.agent import Agent
+from agent_service.agent.agent import Agent
+from agent_service.agent.keeping import latest
+from agent_service.agent.messages import Deposit
 from agent_service.agent.solvers.relayed import Relayed
 from agent_service.errors import listing, named
 from agent_service.limits import DENSE_VARIABLES
@@ -52,7 +54,7 @@ def brief_state(agent: Agent, now: float) -> Json:
         "keeps": work.keeps,
         "kept": [
             {"id": shown_id(one.agent), "age_s": max(now - one.taken_at, 0.0)}
-            for one in agent.keeper.kept
+            for one in latest([*agent.keeper.kept, *_at_first_hand(agent)]).values()
             if not agent.roster.is_out(one.agent)
         ],
         "waiting_for": [shown_id(neighbor) for neighbor in awaited],
@@ -61,6 +63,16 @@ def brief_state(agent: Agent, now: float) -> Json:
             link.health(now) | {"relay": link in relays} for link in list(agent.links.values())
         ],
     }
+
+
+def _at_first_hand(agent: Agent) -> list[Deposit]:
+    """The root's deposits, and those of this agent's silent neighbors, which it has even while
+    there is no root."""
+    if not agent.work.keeps:
+        return []
+    silent = {link.id: link for link in agent.links.values() if not link.up}
+    held = [one for one in agent.keeper.held(silent.values()) if one.agent in silent]
+    return held + (agent.root.kept if agent.root else [])
 
 
 def _awaited(agent: Agent) -> list[Link]:
@@ -141,14 +153,14 @@ def _best(agent: Agent, model: Model) -> Json | None:
 
 
 def _answer(agent: Agent, verdict: Verdict, kept: list[Json]) -> Json:
-    """The root adds the inference of the absent members, since only it knows which those are."""
+    """With the inference of absent members, which several agents may then give."""
     model, point, objective = agent.work.model, verdict.point, verdict.objective or 0.0
     assert model
     hessian = np.empty((0, 0))
     if verdict.sample and len(point) <= DENSE_VARIABLES:
         hessian = unpack(verdict.sample.totals.curvature)
     value = objective - model.region.value(point)
-    deposits = {shown_id(one.agent): one for one in agent.root.kept} if agent.root else {}
+    deposits = {shown_id(name): one for name, one in latest(_at_first_hand(agent)).items()}
     for row in kept:
         if one := deposits.get(row["id"]):
             values = value, StandIn(one.sample, one.misses, len(point)).value(point)

@@ -21,7 +21,7 @@ def statuses(network):
 
 
 @pytest.mark.parametrize("covariance", ["model", "robust"])
-@pytest.mark.parametrize("dead", [0, 3])
+@pytest.mark.parametrize("dead", range(5))
 def test_a_finished_fit_keeps_its_statistics_when_a_site_goes_offline(tmp_path, dead, covariance):
     sites = Sites.draw(tmp_path, 5, "logistic", 2, 0, l2=0.0)
     keys = KEEP | ({"problem__covariance": "robust"} if covariance == "robust" else {})

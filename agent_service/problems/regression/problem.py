@@ -137,7 +137,7 @@ class Regression(RegressionSettings, Problem, Governed):
         if self.weight is not None:
             by_model = "precisions" if self.kind == "least_squares" else "frequencies"
             fields["weights"] = "sampling weights" if self.covariance == "robust" else by_model
-        away = [one["inference"] for s in states for one in s.get("kept", ()) if "inference" in one]
+        away = _of_absent_sites(states)
         fields["rows"] += sum(part.get("rows", 0) for part in away)
         if all(parts := [state.get("inference") or {} for state in states] + away):
             solution = np.array(states[0].get("answer") or states[0]["x"], float)
@@ -164,3 +164,11 @@ class Regression(RegressionSettings, Problem, Governed):
                 f"the generated data would hold {numbers:,} numbers, and the limit is "
                 f"{MAX_GENERATED_NUMBERS:,}. Lower problem.rows (per agent) or problem.variables."
             )
+
+
+def _of_absent_sites(states: Sequence[Json]) -> list[Json]:
+    """The inference from each one's latest model. A site that gave a state speaks for itself."""
+    rows = [row for state in states for row in state.get("kept", ()) if "inference" in row]
+    present = {state["id"] for state in states} if rows else set()
+    rows.sort(key=lambda row: -row["age_s"])
+    return list({row["id"]: row["inference"] for row in rows if row["id"] not in present}.values())
