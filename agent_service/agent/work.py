@@ -148,7 +148,7 @@ class Work:
             self.stand_at(None)
             raise
         if self.solver and self.is_running and self.solver.takes(model):
-            self.model = model
+            self.model, self.solver.plan = model, plan  # The method must know the new members.
             self.solver.replace(model)
             return False
         self.stand_at(place(model, checkpoint) if checkpoint else model.start, model)

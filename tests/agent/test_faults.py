@@ -186,3 +186,22 @@ def test_one_end_of_a_link_may_be_dropped_and_added_again(sites):
     agent.add_link(neighbor, network.now)
     network.wake("2")
     assert network.run().success
+
+
+@pytest.mark.parametrize("dead", range(4))
+def test_the_rest_take_full_steps_after_a_member_is_dropped(dead):
+    """They compare their mean cost from step to step, so each must know how many they now are."""
+    centers = np.array([[k, k * k] for k in range(1, 5)])
+    costs = [
+        peeropt.Cost(
+            lambda x, c=c: np.cosh((x - c) / 4).sum(), lambda x, c=c: np.sinh((x - c) / 4) / 4
+        )
+        for c in centers
+    ]
+    fault = {"kind": "crash", "agents": [dead], "start_s": 1}
+    result = peeropt.solve(costs, [0, 0], "complete", faults=[fault])
+    rest = np.delete(centers, dead, axis=0) / 4
+    best = 2 * np.log(np.exp(rest).sum(axis=0) / np.exp(-rest).sum(axis=0))
+    assert relative_error(result.x, best) < 1e-7
+    assert result.details["solved_by"] == "nrc"
+    assert max(agent["updates"] for agent in result.agents) < 20
